@@ -1,0 +1,1 @@
+//! The async Spider client and the etcd gateway.

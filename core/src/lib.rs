@@ -1,0 +1,19 @@
+//! The Spider protocol as deterministic state machines.
+//!
+//! Nothing here opens a socket or a file, reads a clock or draws a random number. Time is an argument, and storage
+//! is behind the traits of [`storage`], so the same code runs in a real replica and in the simulator.
+
+pub mod agreement;
+pub mod application;
+pub mod canary;
+pub mod client;
+pub mod crypto;
+pub mod execution;
+pub mod genesis;
+pub mod limits;
+pub mod node;
+pub mod quorum;
+pub mod storage;
+pub mod types;
+
+pub use spider_proto as proto;

@@ -1,0 +1,1 @@
+//! Spider's built-in application: a revisioned key-value store.

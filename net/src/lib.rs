@@ -1,0 +1,1 @@
+//! Keys, config files and gRPC links over mutual TLS.
