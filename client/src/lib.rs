@@ -1,1 +1,22 @@
 //! The async Spider client and the etcd gateway.
+//!
+//! A [`Client`] believes a result only when f+1 replicas of one group gave it. It retransmits, moves to another group
+//! when its own fails, and puts concurrent calls under one signature.
+
+mod admin;
+mod driver;
+mod error;
+mod handle;
+mod status;
+
+pub use bytes::Bytes;
+pub use error::{Error, ErrorKind, LinkFailure};
+pub use handle::{CertifiedDirectory, Client};
+pub use spider_core::client::{Done, Freshness};
+pub use spider_core::crypto::PublicKey;
+pub use spider_core::genesis::Genesis;
+pub use spider_net::PrivateKey;
+pub use spider_net::config::{AgreementAddress, ClientConfig, ConfigError};
+/// The messages that the admin calls and `status` take and give.
+pub use spider_proto as proto;
+pub use status::{GroupReport, ReplicaReport, Status};

@@ -1,0 +1,114 @@
+//! `/healthz`, `/readyz` and `/metrics`, over plain HTTP.
+
+use std::convert::Infallible;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::CONTENT_TYPE;
+use http::{HeaderValue, Response, StatusCode};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use prometheus_client::encoding::text::encode;
+use prometheus_client::registry::Registry;
+use tokio::net::TcpListener;
+use tokio::sync::oneshot;
+use tokio::task::{AbortHandle, JoinSet};
+
+/// Past this the oldest connection is closed, so that idle ones never keep a probe out.
+const MAX_CONNECTIONS: usize = 64;
+const CONNECTION_TIME: Duration = Duration::from_secs(10);
+
+/// Serves probes and metrics on a thread of its own, so that it answers while the process is busy. Dropping it stops it.
+pub struct ProbeServer {
+    address: SocketAddr,
+    _stop: oneshot::Sender<Infallible>,
+}
+
+struct Pages {
+    metrics: Registry,
+    ready: Box<dyn Fn() -> Result<(), String> + Send + Sync>,
+}
+
+impl ProbeServer {
+    /// `/healthz` always answers 200. `/readyz` answers 503 with the reason that `ready` gives, if it gives one.
+    pub fn start(
+        address: SocketAddr,
+        metrics: Registry,
+        ready: impl Fn() -> Result<(), String> + Send + Sync + 'static,
+    ) -> io::Result<Self> {
+        let listener = std::net::TcpListener::bind(address)?;
+        listener.set_nonblocking(true)?;
+        let address = listener.local_addr()?;
+        let pages = Arc::new(Pages { metrics, ready: Box::new(ready) });
+        let (stop, stopped) = oneshot::channel();
+        std::thread::Builder::new().name("probes".into()).spawn(move || {
+            let served = tokio::runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
+                runtime.block_on(async {
+                    tokio::spawn(serve(TcpListener::from_std(listener)?, pages));
+                    let _ = stopped.await;
+                    Ok(())
+                })
+            });
+            if let Err(error) = served {
+                tracing::error!(%address, %error, "cannot serve probes and metrics");
+            }
+        })?;
+        Ok(Self { address, _stop: stop })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+}
+
+async fn serve(listener: TcpListener, pages: Arc<Pages>) {
+    let mut tasks = JoinSet::new();
+    let mut open: Vec<AbortHandle> = Vec::new();
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        while tasks.try_join_next().is_some() {}
+        open.retain(|task| !task.is_finished());
+        if open.len() >= MAX_CONNECTIONS {
+            open.remove(0).abort();
+        }
+        let pages = pages.clone();
+        let service =
+            service_fn(move |request| std::future::ready(Ok::<_, Infallible>(pages.get(request.uri().path()))));
+        let connection = http1::Builder::new()
+            .keep_alive(false)
+            .max_buf_size(16 * 1024)
+            .serve_connection(TokioIo::new(stream), service);
+        open.push(tasks.spawn(tokio::time::timeout(CONNECTION_TIME, connection)));
+    }
+}
+
+impl Pages {
+    fn get(&self, path: &str) -> Response<String> {
+        const TEXT: &str = "text/plain; charset=utf-8";
+        let (status, kind, body) = match path {
+            "/healthz" => (StatusCode::OK, TEXT, "ok\n".into()),
+            "/readyz" => match (self.ready)() {
+                Ok(()) => (StatusCode::OK, TEXT, "ok\n".into()),
+                Err(reason) => (StatusCode::SERVICE_UNAVAILABLE, TEXT, reason + "\n"),
+            },
+            "/metrics" => {
+                let mut text = String::new();
+                match encode(&mut text, &self.metrics) {
+                    Ok(()) => (StatusCode::OK, "application/openmetrics-text; version=1.0.0; charset=utf-8", text),
+                    Err(_) => (StatusCode::INTERNAL_SERVER_ERROR, TEXT, "the metrics cannot be encoded\n".into()),
+                }
+            }
+            _ => (StatusCode::NOT_FOUND, TEXT, "try /healthz, /readyz or /metrics\n".into()),
+        };
+        let mut response = Response::new(body);
+        *response.status_mut() = status;
+        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
+        response
+    }
+}
