@@ -20,7 +20,7 @@ pub enum GenesisError {
     Damaged,
     #[error("the genesis has version {0}, and this release reads version {VERSION}; upgrade Spider")]
     Version(u32),
-    #[error("an agreement group has 3f+1 replicas (4, 7, 10 and so on, up to {}), not {0}", 3 * MAX_FAULTS + 1)]
+    #[error("an agreement group has 3f+1 replicas (4, 7, 10 and so on, up to {most}), not {0}", most = 3 * MAX_FAULTS + 1)]
     Size(usize),
     #[error("weighted votes need more than 3f+1 replicas, of which exactly 2f are heavy")]
     Weights,
