@@ -43,6 +43,12 @@ pub trait Application: Send + 'static {
         Ok(())
     }
 
+    /// Runs once on a state that came from a backup, before any client uses it. `clock` is the new cluster's, which has
+    /// nothing to do with the one that the state was written under. `options` are the admin's, and may be any bytes.
+    fn restored(&self, _state: &mut dyn State, _clock: Clock, _options: &[u8]) -> Result<()> {
+        Ok(())
+    }
+
     /// Named figures for status and metrics.
     fn gauges(&self, _state: &dyn ReadState) -> Result<Vec<(&'static str, u64)>> {
         Ok(Vec::new())
