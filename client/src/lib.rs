@@ -7,6 +7,7 @@ mod admin;
 mod driver;
 mod error;
 mod handle;
+pub mod kv;
 mod status;
 
 pub use bytes::Bytes;

@@ -133,9 +133,8 @@ impl Reader<'_> {
 
     pub fn changes(self, request: &Changes, permit: Permit<'_>, budget: &mut Budget) -> Result<ChangesResult> {
         let mut result = ChangesResult { next: Some(self.now), rights: permit.digest(), ..ChangesResult::default() };
-        let Some(from) = request.from else { return Ok(result) };
-        let oldest = if request.resumed { self.summary.floor } else { self.summary.compacted };
-        if from.revision < oldest.max(0) {
+        let Some(from) = request.from else { return Ok(ChangesResult { compacted: self.summary.compacted, ..result }) };
+        if from.revision < self.summary.floor.max(0) {
             return Err(Rejection::compacted_at(self.summary.compacted).into());
         }
         result.next = Some(from.max(self.now));
@@ -156,7 +155,7 @@ impl Reader<'_> {
             let mut previous = None;
             if request.previous
                 && entry.create_revision != entry.revision
-                && entry.revision > oldest
+                && entry.revision > self.summary.floor
                 && let Some(old) = live_before(self.state, &change.key, entry, Position::start_of(entry.revision))?
             {
                 if budget.take(pair_bytes(&change.key, &old, true)) {
