@@ -1,0 +1,72 @@
+//! The finalizer that keeps a resource until the registry has let go of it.
+
+use k8s_openapi::api::core::v1::Namespace;
+use kube::Api;
+use kube::api::{ListParams, Patch, PatchParams};
+use serde_json::json;
+
+use crate::api::{FINALIZER, FORCE_DELETE};
+use crate::conditions::{Problem, Result};
+use crate::platform::{Child, Kind};
+
+pub async fn hold(client: &kube::Client, resource: &Child) -> Result {
+    if resource.is_terminating() { Ok(()) } else { set(client, resource, true).await }
+}
+
+pub async fn release(client: &kube::Client, resource: &Child) -> Result {
+    set(client, resource, false).await
+}
+
+async fn set(client: &kube::Client, resource: &Child, held: bool) -> Result {
+    let mut finalizers = resource.meta.finalizers.clone().unwrap_or_default();
+    if finalizers.iter().any(|finalizer| finalizer == FINALIZER) == held {
+        return Ok(());
+    }
+    finalizers.retain(|finalizer| finalizer != FINALIZER);
+    finalizers.extend(held.then(|| FINALIZER.into()));
+    // The version keeps this from undoing another controller's change to the list.
+    let patch = json!({"metadata": {"resourceVersion": resource.meta.resource_version, "finalizers": finalizers}});
+    let api = resource.kind.api(client, resource.meta.namespace.as_deref());
+    match api.patch(resource.name(), &PatchParams::default(), &Patch::Merge(patch)).await {
+        Err(kube::Error::Api(status)) if status.is_conflict() || status.is_not_found() => {
+            Err(Problem::new("Waiting", "the resource has just changed"))
+        }
+        outcome => outcome.map(drop).map_err(Into::into),
+    }
+}
+
+/// Deregisters a deleted resource, unless that is pointless or the user forgoes it, and then lets it go.
+pub async fn finish(
+    client: &kube::Client,
+    resource: &Child,
+    abandoned: bool,
+    deregister: impl Future<Output = Result>,
+) -> Result {
+    let is_held = resource.meta.finalizers.iter().flatten().any(|finalizer| finalizer == FINALIZER);
+    if is_held && !abandoned && resource.annotation(FORCE_DELETE) != Some("true") {
+        let (kind, name) = (resource.kind.to_string().to_lowercase(), resource.name());
+        let way_out = format!("to delete it and leave it registered, run kubectl annotate {kind} {name} {FORCE_DELETE}=true");
+        deregister.await.map_err(|Problem { reason, message }| {
+            Problem::new(reason, format!("deletion waits: {message:.700}; {way_out}"))
+        })?;
+    }
+    release(client, resource).await
+}
+
+pub async fn namespace_is_terminating(client: &kube::Client, namespace: &str) -> Result<bool> {
+    let namespace = Api::<Namespace>::all(client.clone()).get_metadata_opt(namespace).await?;
+    Ok(namespace.is_none_or(|namespace| namespace.metadata.deletion_timestamp.is_some()))
+}
+
+/// For an operator that is being deleted with its own namespace, after which nobody would release what is in it.
+pub async fn release_all(client: &kube::Client, namespace: &str) -> Result {
+    if !namespace_is_terminating(client, namespace).await? {
+        return Ok(());
+    }
+    for kind in Kind::RESOURCES {
+        for object in kind.api(client, Some(namespace)).list(&ListParams::default()).await? {
+            release(client, &Child::new(kind, object)).await?;
+        }
+    }
+    Ok(())
+}

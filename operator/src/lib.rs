@@ -1,1 +1,0 @@
-//! Runs Spider on Kubernetes.
