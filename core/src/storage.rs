@@ -98,7 +98,7 @@ pub trait Store: Send {
     fn poll(&mut self) -> Result<Option<StoreEvent>>;
     /// The checkpoints that are kept, oldest first.
     fn checkpoints(&self) -> Vec<CheckpointId>;
-    /// Drops the checkpoints older than `seq`, except the newest one of all.
+    /// Drops the checkpoints older than `seq`, except the newest one of all. A restart may bring them back.
     fn release(&mut self, seq: Seq) -> Result<()>;
     /// Durably empties both spaces, and drops every checkpoint, unreported event and transfer. Notes stay.
     fn clear(&mut self) -> Result<()>;
@@ -113,6 +113,9 @@ pub trait Store: Send {
     /// Starts to replace the state and all checkpoints with the target, which must be complete. The state must not be
     /// used until `Installed`. Unless `distrust` is set, what the store shares with the target may be reused.
     fn install(&mut self, distrust: bool);
+    /// Like `checkpoint`, but the application's space becomes the target's, whose chunks must all be there. The
+    /// protocol's space stays this store's own. The state must not be used until this checkpoint's `Saved`.
+    fn adopt_application(&mut self, seq: Seq);
 
     /// A small value of this replica alone, outside every checkpoint.
     fn note(&self, name: &str) -> Result<Option<Bytes>>;

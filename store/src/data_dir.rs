@@ -1,0 +1,195 @@
+//! A replica's data directory: whose it is, who has it open, and its log and store.
+
+use std::fs::{self, TryLockError};
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use spider_core::crypto::{Digest, PublicKey};
+use spider_core::storage::{Result, StorageError};
+
+use crate::disk::{Context, Disk, RealDisk};
+use crate::format::{Fields, FormatError, Kind, Parsed};
+use crate::state::archive::{self, Archive};
+use crate::{ChunkStore, MemoryDisk, Options, SegmentLog, log};
+
+const LABEL: Kind = Kind(b"SPID");
+const LABEL_PATH: &str = "identity";
+const LOCK_PATH: &str = "lock";
+const DAMAGED: &str = "damaged";
+const PARTS: [&str; 2] = [log::DIRECTORY, archive::DIRECTORY];
+
+/// The replica that a directory belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Identity {
+    pub cluster: Digest,
+    pub replica: PublicKey,
+}
+
+/// Why a directory was refused. Nothing in it has changed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum OpenError {
+    #[error("the data directory {0:?} is in use by another process; stop that one, or choose another directory")]
+    InUse(PathBuf),
+    #[error("the data directory {path:?} belongs to cluster {found}, not {expected}; choose another directory")]
+    OtherCluster { path: PathBuf, found: Digest, expected: Digest },
+    #[error(
+        "the data directory {path:?} belongs to replica {found}, not {expected}; use that key, or another directory"
+    )]
+    OtherReplica { path: PathBuf, found: PublicKey, expected: PublicKey },
+    #[error("cannot use the data directory {path:?}: {cause}")]
+    Unusable { path: PathBuf, cause: String },
+}
+
+/// What a directory holds.
+pub struct Contents {
+    pub log: SegmentLog,
+    /// The log's records, oldest first.
+    pub records: Vec<Bytes>,
+    pub store: ChunkStore,
+}
+
+/// Each step is recorded before it starts, so a crash never leaves something that passes for a whole directory.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    SettingAside = 0,
+    Creating = 1,
+    Ready = 2,
+}
+
+struct Label {
+    identity: Identity,
+    phase: Phase,
+    was_damaged: bool,
+}
+
+impl Label {
+    fn parse(fields: &mut Fields) -> Parsed<Self> {
+        let identity = Identity { cluster: fields.digest()?, replica: PublicKey(fields.array()?) };
+        let [phase, was_damaged] = fields.array()?;
+        let phase = [Phase::SettingAside, Phase::Creating, Phase::Ready].get(usize::from(phase)).copied();
+        let phase = phase.ok_or(FormatError::Invalid("its phase is unknown"))?;
+        Ok(Self { identity, phase, was_damaged: was_damaged != 0 })
+    }
+}
+
+/// A directory that this process alone may use. Keep it for as long as its [`Contents`].
+pub struct DataDir {
+    disk: Arc<dyn Disk>,
+    identity: Identity,
+    options: Options,
+    was_damaged: bool,
+    /// A real directory's path, and its lock.
+    real: Option<(PathBuf, fs::File)>,
+}
+
+impl DataDir {
+    /// Locks the directory, which is made if it is missing, and checks that it is this replica's.
+    pub fn open(path: &Path, identity: Identity, options: Options) -> std::result::Result<Self, OpenError> {
+        let unusable = |error: io::Error| OpenError::Unusable { path: path.into(), cause: error.to_string() };
+        let root = std::path::absolute(path).map_err(unusable)?;
+        create_durably(&root).map_err(unusable)?;
+        let lock = fs::File::options().append(true).create(true).open(root.join(LOCK_PATH)).map_err(unusable)?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => OpenError::InUse(path.into()),
+            TryLockError::Error(error) => unusable(error),
+        })?;
+        let disk = Arc::new(RealDisk { root: root.clone() });
+        Self { disk, identity, options, was_damaged: false, real: Some((root, lock)) }.check_owner(path)
+    }
+
+    /// The same on a simulated disk. The store then has no thread, and does its work inside `poll`.
+    pub fn in_memory(disk: &MemoryDisk, identity: Identity, options: Options) -> std::result::Result<Self, OpenError> {
+        Self { disk: Arc::new(disk.clone()), identity, options, was_damaged: false, real: None }
+            .check_owner(Path::new("memory"))
+    }
+
+    fn check_owner(mut self, path: &Path) -> std::result::Result<Self, OpenError> {
+        let (path, expected) = (path.to_owned(), self.identity);
+        let label = match self.disk.read(LABEL_PATH) {
+            Ok(bytes) => LABEL.unseal(&bytes, Label::parse),
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(self),
+            Err(error) => return Err(OpenError::Unusable { path, cause: format!("{LABEL_PATH}: {error}") }),
+        };
+        match label {
+            Ok(Label { identity: found, .. }) if found.cluster != expected.cluster => {
+                Err(OpenError::OtherCluster { path, found: found.cluster, expected: expected.cluster })
+            }
+            Ok(Label { identity: found, .. }) if found.replica != expected.replica => {
+                Err(OpenError::OtherReplica { path, found: found.replica, expected: expected.replica })
+            }
+            Err(error @ FormatError::Version(_)) => Err(OpenError::Unusable { path, cause: error.to_string() }),
+            // `load` reports a damaged label.
+            _ => {
+                self.was_damaged = label.is_ok_and(|label| label.was_damaged);
+                Ok(self)
+            }
+        }
+    }
+
+    /// Opens the log and the store, which are empty in a new directory. Drop the last contents first.
+    ///
+    /// The store's thread calls `wake` whenever `poll` has news. After [`StorageError::Damaged`], from here or from the
+    /// contents, call [`Self::set_aside`] and load again.
+    pub fn load(&self, wake: impl Fn() + Send + 'static) -> Result<Contents> {
+        let disk = &*self.disk;
+        let names = disk.list("").context("list", "the data directory")?;
+        disk.sync_directory("").context("sync", "the data directory")?;
+        let has = |name: &str| names.iter().any(|found| found == name);
+        let mut phase = if [LABEL_PATH, DAMAGED].into_iter().chain(PARTS).any(has) {
+            LABEL.load(disk, LABEL_PATH, Label::parse)?.phase
+        } else {
+            self.enter(Phase::Creating)?
+        };
+        if phase == Phase::SettingAside {
+            disk.create_directory(DAMAGED).context("create", DAMAGED)?;
+            for part in PARTS.into_iter().filter(|part| has(part)) {
+                let aside = format!("{DAMAGED}/{part}");
+                disk.remove(&aside).and_then(|()| disk.rename(part, &aside)).context("set aside", part)?;
+            }
+            disk.sync_directory("").context("sync", "the data directory")?;
+            phase = self.enter(Phase::Creating)?;
+        }
+        if phase == Phase::Creating {
+            SegmentLog::create(disk)?;
+            Archive::create(disk)?;
+            disk.sync_directory("").context("sync", "the data directory")?;
+            self.enter(Phase::Ready)?;
+        }
+        let (log, records) = SegmentLog::open(self.disk.clone(), self.options)?;
+        let store = match &self.real {
+            Some((root, _)) => ChunkStore::open_threaded(self.disk.clone(), root, self.options, wake)?,
+            None => ChunkStore::open_inline(self.disk.clone(), self.options)?,
+        };
+        Ok(Contents { log, records, store })
+    }
+
+    /// Gives up the log and the store together. The next `load` moves them to `damaged/`, in place of any earlier
+    /// ones, and starts empty.
+    pub fn set_aside(&mut self) -> Result<()> {
+        self.was_damaged = true;
+        self.disk.remove(DAMAGED).context("remove", DAMAGED)?;
+        self.enter(Phase::SettingAside).map(drop)
+    }
+
+    /// Whether contents were ever set aside here. If so, empty contents do not mean that the replica never voted.
+    pub fn was_damaged(&self) -> bool {
+        self.was_damaged
+    }
+
+    fn enter(&self, phase: Phase) -> std::result::Result<Phase, StorageError> {
+        let Identity { cluster, replica } = self.identity;
+        let body = [&cluster.0[..], &replica.0, &[phase as u8, self.was_damaged.into()]].concat();
+        LABEL.save(&*self.disk, LABEL_PATH, &body).map(|()| phase)
+    }
+}
+
+/// Syncs each new directory into its parent, or a power loss could take it with all that was synced inside.
+fn create_durably(path: &Path) -> io::Result<()> {
+    let Some(parent) = path.parent().filter(|_| !path.is_dir()) else { return Ok(()) };
+    create_durably(parent)?;
+    fs::create_dir_all(path)?;
+    fs::File::open(parent)?.sync_all()
+}

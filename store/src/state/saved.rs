@@ -1,0 +1,62 @@
+//! Reads one space of a saved checkpoint.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use spider_core::storage::{Result, Space};
+
+use super::archive;
+use super::chunk::{ENTRY_HEADER_BYTES, Entry};
+use super::manifest::Manifest;
+use crate::disk::{Context, Disk, File};
+use crate::index::{Record, Snapshot, mismatch};
+
+const MAX_OPEN_FILES: u64 = 64;
+
+pub struct Saved {
+    pub index: Snapshot,
+    disk: Arc<dyn Disk>,
+    /// Holding it keeps its files.
+    manifest: Arc<Manifest>,
+    space: Space,
+    /// A chunk's number picks its slot.
+    open: RefCell<BTreeMap<u64, OpenChunk>>,
+}
+
+struct OpenChunk {
+    number: u64,
+    path: String,
+    file: Box<dyn File>,
+}
+
+impl Saved {
+    pub fn new(disk: Arc<dyn Disk>, manifest: Arc<Manifest>, space: Space, index: Snapshot) -> Self {
+        Self { index, disk, manifest, space, open: RefCell::default() }
+    }
+
+    pub fn value(&self, key: &[u8], record: &Record) -> Result<Bytes> {
+        if let Some(value) = record.inline_value(key) {
+            return Ok(Bytes::copy_from_slice(value));
+        }
+        let (location, mut open) = (record.location, self.open.borrow_mut());
+        let slot = location.chunk % MAX_OPEN_FILES;
+        if open.get(&slot).is_none_or(|chunk| chunk.number != location.chunk) {
+            open.insert(slot, self.open_chunk(location.chunk)?);
+        }
+        let OpenChunk { path, file, .. } = &open[&slot];
+        let bytes = file.read_at(location.offset, location.size).context("read", path)?;
+        let entry = Entry::decode(&bytes).map_err(|error| error.damage(path))?;
+        if entry.key != key || entry.value.is_none() || entry.size() != bytes.len() {
+            return Err(mismatch());
+        }
+        Ok(Bytes::from(bytes).slice(ENTRY_HEADER_BYTES + key.len()..))
+    }
+
+    fn open_chunk(&self, number: u64) -> Result<OpenChunk> {
+        let chain = &self.manifest.chains[self.space as usize];
+        let path = archive::path(&chain.chunks[chain.position(number).ok_or_else(mismatch)?].digest);
+        Ok(OpenChunk { number, file: self.disk.open(&path).context("open", &path)?, path })
+    }
+}
