@@ -2,8 +2,12 @@
 
 pub mod config;
 mod key;
+mod link;
 mod probes;
+mod time;
 pub mod wan;
 
 pub use key::{KeyError, PrivateKey, random};
+pub use link::{DialFailure, Event, Identity, Network, Traffic};
 pub use probes::ProbeServer;
+pub use time::Clock;

@@ -1,0 +1,71 @@
+//! Links: one bidirectional gRPC stream over mutual TLS for each.
+//!
+//! A [`Network`] has no inbound queue. Its owner reads the streams itself, a bounded amount in each turn, so a peer
+//! that sends too much is held back by HTTP/2's flow control and delays nobody else.
+
+mod alarm;
+mod codec;
+mod dial;
+mod dialer;
+mod eviction;
+mod handshake;
+mod listener;
+mod network;
+mod outbox;
+mod rota;
+mod table;
+#[cfg(test)]
+mod tests;
+mod tls;
+mod traffic;
+mod transport;
+
+mod grpc {
+    include!(concat!(env!("OUT_DIR"), "/spider.v1.rs"));
+}
+
+use std::sync::Arc;
+
+pub use dial::DialFailure;
+pub use handshake::Identity;
+pub use network::Network;
+use spider_core::crypto::PublicKey;
+use spider_core::node::Peer;
+use spider_proto::Message;
+pub use traffic::Traffic;
+
+#[derive(Debug, PartialEq)]
+#[allow(clippy::large_enum_variant, reason = "nearly every event is a message")]
+pub enum Event {
+    /// It comes again, with no `Disconnected` between, whenever a replica's links change and messages may be lost.
+    Connected(Peer),
+    Disconnected(Peer),
+    Message(Peer, Message),
+}
+
+type LinkId = u64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Role {
+    Replica,
+    Client,
+}
+
+/// This end of every link.
+struct Endpoint {
+    identity: Identity,
+    role: Role,
+    tls: tls::Tls,
+}
+
+/// A stream that has passed the handshake. Dropping it closes its socket.
+struct Connection {
+    key: PublicKey,
+    /// The other end's.
+    role: Role,
+    region: String,
+    incoming: tonic::Streaming<codec::Frame>,
+    outbox: outbox::Outbox,
+    meter: Arc<transport::Meter>,
+    _guard: Box<dyn Send + Sync>,
+}
