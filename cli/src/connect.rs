@@ -1,0 +1,51 @@
+//! The options that every client command takes.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use spider_client::{Client, ClientConfig};
+
+use crate::dev;
+use crate::failure::{Failure, Result};
+use crate::output::Format;
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Connection and output")]
+pub struct ClientArgs {
+    /// The client's config [default: $SPIDER_CONFIG, else the first region of ./.spider]
+    #[arg(long, value_name = "FILE", global = true)]
+    config: Option<PathBuf>,
+    /// How long to wait for each answer
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = duration, global = true)]
+    pub timeout: Duration,
+    /// The form of the result
+    #[arg(short, long, value_name = "FORMAT", default_value = "text", global = true)]
+    pub output: Format,
+}
+
+impl ClientArgs {
+    pub fn config(&self) -> Result<ClientConfig> {
+        let from_environment = || std::env::var_os("SPIDER_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from);
+        let path = match self.config.clone().or_else(from_environment) {
+            Some(path) => path,
+            None => dev::default_config()?.ok_or_else(|| {
+                Failure::usage(
+                    "there is no config; pass --config FILE, set SPIDER_CONFIG, or run `spider dev` in this folder",
+                )
+            })?,
+        };
+        Ok(ClientConfig::load(path)?)
+    }
+
+    pub fn connect(&self) -> Result<Client> {
+        Ok(Client::new(self.config()?)?.with_timeout(self.timeout))
+    }
+}
+
+/// Reads `500ms`, `10s` or `2m`, and a bare number as seconds.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    const YEAR: Duration = Duration::from_secs(365 * 86_400);
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let time = seconds.or_else(|| humantime::parse_duration(text).ok()).filter(|time| !time.is_zero() && *time <= YEAR);
+    time.ok_or_else(|| "give a time above zero and up to a year, such as 500ms, 10s or 2m".into())
+}

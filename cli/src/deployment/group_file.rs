@@ -1,0 +1,106 @@
+//! The public facts of an execution group, which `spider group add` reads.
+
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use spider_client::proto::{ChannelKind, Group, Member};
+use spider_client::{ConfigError, PublicKey};
+use spider_net::config::{Document, check_address};
+
+use super::topology::{Replica, first_incarnation};
+use super::{Region, VERSION};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Channel {
+    /// Receiver-collected: every sender sends to every receiver, for the least CPU
+    #[default]
+    Rc,
+    /// Sender-collected: one certified copy for each receiver, for the least wide-area traffic
+    Sc,
+}
+
+impl From<ChannelKind> for Channel {
+    fn from(kind: ChannelKind) -> Self {
+        if kind == ChannelKind::SenderCollected { Self::Sc } else { Self::Rc }
+    }
+}
+
+impl Channel {
+    pub fn name(self) -> &'static str {
+        if self == Self::Sc { "sc" } else { "rc" }
+    }
+
+    fn kind(self) -> ChannelKind {
+        if self == Self::Sc { ChannelKind::SenderCollected } else { ChannelKind::ReceiverCollected }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct GroupFile {
+    version: u32,
+    name: String,
+    region: String,
+    #[serde(default = "first_incarnation")]
+    incarnation: u64,
+    #[serde(default)]
+    channel: Channel,
+    replicas: Vec<Entry>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Entry {
+    name: String,
+    key: String,
+    region: Option<String>,
+    address: String,
+    external_address: Option<String>,
+}
+
+impl GroupFile {
+    pub(super) fn text(region: &Region, keys: &[PublicKey]) -> String {
+        let entry = |(Replica { name, place, .. }, key): (Replica, &PublicKey)| Entry {
+            name,
+            key: key.to_string(),
+            region: place.region.clone(),
+            address: place.address.clone(),
+            external_address: place.external_address.clone(),
+        };
+        let file = Self {
+            version: VERSION,
+            name: region.name.clone(),
+            region: region.name.clone(),
+            incarnation: region.incarnation,
+            channel: region.channel,
+            replicas: region.members().zip(keys).map(entry).collect(),
+        };
+        toml::to_string(&file).expect("a group file holds only strings and small numbers")
+    }
+
+    pub fn load(path: &Path) -> Result<Group, ConfigError> {
+        let document = Document::read(path)?;
+        document.require_version(VERSION)?;
+        let Self { name, region, incarnation, channel, replicas, .. } = document.parse()?;
+        let member = |(index, entry): (usize, Entry)| {
+            let flaw = |field: &str, message: String| document.error(&format!("replicas[{index}].{field}"), message);
+            let key = entry.key.parse::<PublicKey>().map_err(|error| flaw("key", error.to_string()))?;
+            check_address(&entry.address).map_err(|error| flaw("address", error))?;
+            entry
+                .external_address
+                .as_deref()
+                .map_or(Ok(()), check_address)
+                .map_err(|error| flaw("external_address", error))?;
+            Ok(Member {
+                name: entry.name,
+                key: key.to_bytes(),
+                region: entry.region.unwrap_or_else(|| region.clone()),
+                address: entry.address,
+                external_address: entry.external_address.unwrap_or_default(),
+            })
+        };
+        let members = replicas.into_iter().enumerate().map(member).collect::<Result<_, ConfigError>>()?;
+        Ok(Group { name, region, incarnation, channel: channel.kind().into(), members, ..Default::default() })
+    }
+}

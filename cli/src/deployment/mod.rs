@@ -1,0 +1,14 @@
+//! From a topology to a folder of keys and configs. `spider init` and `spider dev` both start here.
+
+mod folder;
+mod group_file;
+mod parameters;
+mod topology;
+
+pub use folder::Folder;
+pub use group_file::{Channel, GroupFile};
+pub use parameters::Settings;
+pub use topology::{Agreement, Place, Region, Topology, check_name};
+
+/// The `version` of the topology file, the group file and the state of `spider dev`.
+pub const VERSION: u32 = 1;

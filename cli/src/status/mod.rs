@@ -1,0 +1,89 @@
+//! `spider status`: is it healthy, and if not, who is at fault?
+
+mod report;
+mod verdict;
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use spider_client::proto::Offence;
+use spider_client::{Client, ReplicaReport, Status};
+
+use self::report::Health;
+use self::verdict::Survey;
+use crate::connect::ClientArgs;
+use crate::failure::Result;
+
+/// A group that is down must not hold up the answer that says so.
+const PROBE_TIME: Duration = Duration::from_secs(2);
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  spider status
+  spider status -o json | jq -e .healthy
+
+It exits with 0 whenever a replica answered, healthy or not.")]
+pub struct Args {
+    #[command(flatten)]
+    client: ClientArgs,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let client = args.client.connect()?;
+    let status = client.status().await?;
+    let seen = probe(&client, &status).await;
+    let genesis = &client.config().genesis;
+
+    let members = |reports: &[ReplicaReport]| {
+        reports.iter().map(|report| (report.member.name.clone(), report.status.clone())).collect()
+    };
+    let mut regions: Vec<&str> = status.agreement.iter().map(|report| report.member.region.as_str()).collect();
+    regions.sort_unstable();
+    regions.dedup();
+    let agreement = Survey {
+        name: "agreement".into(),
+        region: regions.join(","),
+        active: true,
+        quorums: Some(genesis.quorums().clone()),
+        members: members(&status.agreement),
+    };
+    let groups = status.groups.iter().map(|report| Survey {
+        name: report.group.name.clone(),
+        region: report.group.region.clone(),
+        active: report.group.active,
+        quorums: None,
+        members: members(&report.replicas),
+    });
+    let mut report = verdict::judge(genesis.cluster_id().to_string(), &agreement, &groups.collect::<Vec<_>>(), &seen);
+    if status.directory_version.is_none() {
+        report.add_problem(Health::Unavailable, "no replica could show a certified list of the groups".into());
+    } else if !genesis.hosts_application() && !status.groups.iter().any(|report| report.group.active) {
+        report.add_problem(Health::Unavailable, "no execution group is active; add one with `spider group add`".into());
+    }
+    args.client.output.print(&report, &report)
+}
+
+/// Reads from each group, because a replica that lies only to clients is seen by no other replica.
+async fn probe(client: &Client, status: &Status) -> Vec<Offence> {
+    let config = client.config();
+    let mut regions: Vec<&str> =
+        status.groups.iter().filter(|report| report.group.active).map(|report| report.group.region.as_str()).collect();
+    regions.extend(config.genesis.hosts_application().then_some(config.region.as_str()));
+    regions.sort_unstable();
+    regions.dedup();
+    let probes = regions.into_iter().map(|region| async move {
+        let mut config = config.clone();
+        config.region = region.into();
+        let Ok(prober) = Client::new(config) else { return Vec::new() };
+        let prober = prober.with_timeout(PROBE_TIME.min(client.timeout()));
+        // A read ends at f+1 matching answers. The later ones bring in the answers that were still on their way.
+        for _ in 0..5 {
+            if prober.weak_read(Vec::new(), spider_client::Freshness::Monotonic).await.is_err() {
+                break;
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        prober.offences().await
+    });
+    join_all(probes).await.concat()
+}
