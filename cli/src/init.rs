@@ -11,7 +11,7 @@ use crate::output::{self, shell_word};
 const UNIT: &str = include_str!("spider-replica@.service");
 
 #[derive(Debug, clap::Args)]
-#[command(after_help = r#"A topology file:
+#[command(after_help = r#"Example of a topology file:
   version = 1
 
   [agreement]

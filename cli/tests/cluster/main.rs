@@ -2,4 +2,14 @@
 
 mod harness;
 
+mod clients;
+mod crashes;
 mod data;
+mod dev;
+mod disks;
+mod examples;
+mod init;
+mod measure;
+mod regions;
+mod status;
+mod usage;

@@ -49,6 +49,13 @@ impl Cluster {
         self.dev = None;
     }
 
+    /// Sends the signal to `dev` alone, and waits until that process has ended.
+    pub fn signal_dev(&mut self, signal: Signal) {
+        let mut dev = self.dev.take().expect("dev runs");
+        dev.signal(signal);
+        dev.wait();
+    }
+
     /// Kills the replica, and loses its volume.
     pub fn wipe(&self, replica: &str) {
         self.kill(replica);

@@ -9,12 +9,14 @@ mod load;
 mod slots;
 
 use std::fmt::Debug;
+use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 pub use cluster::Cluster;
 pub use command::{Running, Spider, spider};
 pub use load::Load;
+use serde_json::Value;
 pub use slots::Slot;
 use tokio::runtime::{Builder, Runtime};
 
@@ -49,4 +51,23 @@ pub fn eventually<T, E: Debug>(what: &str, mut attempt: impl FnMut() -> Result<T
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     eventually(what, || holds().then_some(()).ok_or("it never did"));
+}
+
+/// The regular files at any depth.
+pub fn files_under(folder: &Path) -> Vec<PathBuf> {
+    let within = |entry: std::fs::DirEntry| match entry.file_type() {
+        Ok(kind) if kind.is_file() => vec![entry.path()],
+        Ok(kind) if kind.is_dir() => files_under(&entry.path()),
+        _ => Vec::new(),
+    };
+    std::fs::read_dir(folder).into_iter().flatten().flatten().flat_map(within).collect()
+}
+
+/// A replica's entry in the output of `spider status -o json`, or null.
+pub fn replica_in<'a>(status: &'a Value, name: &str) -> &'a Value {
+    let groups = status["groups"].as_array().unwrap().iter().chain([&status["agreement"]]);
+    groups
+        .flat_map(|group| group["replicas"].as_array().unwrap())
+        .find(|replica| replica["name"] == name)
+        .unwrap_or(&Value::Null)
 }

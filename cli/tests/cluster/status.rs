@@ -1,0 +1,42 @@
+//! `spider status` on clusters that are healthy, broken and lied to.
+
+use serde_json::Value;
+
+use crate::harness::{Cluster, Load, TINY_WINDOWS, replica_in};
+
+#[test]
+fn status_names_the_replicas_that_are_missing_and_what_that_costs() {
+    let cluster = Cluster::start("");
+    cluster.assert_replicas_agree();
+    let status = cluster.wait_until_healthy();
+    assert_eq!((&status["groups"][1]["name"], &status["groups"][1]["state"]), (&"tokyo".into(), &"active".into()));
+    assert_eq!(replica_in(&status, "tokyo-0")["checkpoint"]["digest"].as_str().unwrap().len(), 64);
+    assert!(replica_in(&status, &cluster.leader())["seq"].as_u64() > Some(0));
+
+    cluster.kill("tokyo-1");
+    let status = cluster.status_when("only Tokyo is short", |status| status["problems"].as_array().unwrap().len() == 1);
+    assert_eq!(status["health"], "degraded");
+    assert_eq!(replica_in(&status, "tokyo-1")["reachable"], false);
+    assert_eq!([0, 1].map(|group| status["groups"][group]["faults_left"].clone()), [1, 0]);
+    assert!(cluster.command("status").text().contains("tokyo-1 is unreachable"));
+
+    // A region still sees its own group with the agreement group gone.
+    (0..4).for_each(|index| cluster.kill(&format!("agreement-{index}")));
+    let status = cluster.status_when("Virginia's group answers", |status| status["groups"][0]["available"] == true);
+    assert_eq!((&status["health"], &status["agreement"]["leader"]), (&"unavailable".into(), &Value::Null));
+}
+
+#[test]
+fn status_names_the_replicas_that_lie_and_no_other() {
+    let mut cluster = Cluster::start(TINY_WINDOWS);
+    cluster.make_liar("tokyo-1", "replies");
+    cluster.make_liar("virginia-2", "checkpoints");
+    let load = Load::start(&cluster, &["virginia", "tokyo"]);
+    let status = cluster.status_when("both are caught", |status| {
+        ["tokyo-1", "virginia-2"].iter().all(|name| replica_in(status, name)["lying"] == true)
+    });
+    assert_eq!(status["suspects"].as_array().unwrap().len(), 2, "{status}");
+    assert_eq!([0, 1].map(|group| status["groups"][group]["faults_left"].clone()), [0, 0]);
+    load.advance(5);
+    load.finish();
+}
