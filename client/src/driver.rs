@@ -1,21 +1,102 @@
-//! The task that runs the protocol's client on the network.
-#![allow(dead_code)]
+//! The task behind a [`Client`](crate::Client) and its clones.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
-use spider_core::client::{Call, Done};
-use spider_net::config::ClientConfig;
+use spider_core::client::{Call, Done, Ticket};
+use spider_net::config::{ClientConfig, ConfigError};
+use spider_net::wan;
 use spider_proto::Offence;
 use tokio::sync::{mpsc, oneshot};
 
+use crate::engine::Engine;
 use crate::{CertifiedDirectory, Error};
 
+/// The orders that are taken in one turn. More wait with their callers.
+const ORDERS: usize = 4096;
+
+type Reply<T> = oneshot::Sender<Result<T, Error>>;
+
 pub(crate) enum Order {
-    Call(Call, Duration, oneshot::Sender<Result<Done, Error>>),
-    Directory(Duration, oneshot::Sender<Result<CertifiedDirectory, Error>>),
+    Call(Call, Duration, Reply<Done>),
+    Directory(Duration, Reply<CertifiedDirectory>),
     Offences(oneshot::Sender<Vec<Offence>>),
 }
 
-pub(crate) fn spawn(_config: &ClientConfig) -> Result<mpsc::Sender<Order>, Error> {
-    unimplemented!()
+struct Driver {
+    engine: Engine,
+    /// The core refuses calls past its own limit, which bounds this too.
+    calls: HashMap<Ticket, Reply<Done>>,
+    watchers: Vec<DirectoryWatcher>,
+}
+
+struct DirectoryWatcher {
+    deadline: Duration,
+    timeout: Duration,
+    reply: Reply<CertifiedDirectory>,
+}
+
+pub(crate) fn spawn(config: &ClientConfig) -> Result<mpsc::Sender<Order>, Error> {
+    if config.wan {
+        wan::check_region(&config.region).map_err(ConfigError::new)?;
+    }
+    let (sender, orders) = mpsc::channel(ORDERS);
+    tokio::spawn(
+        Driver { engine: Engine::new(config.clone()), calls: HashMap::new(), watchers: Vec::new() }.run(orders),
+    );
+    Ok(sender)
+}
+
+impl Driver {
+    async fn run(mut self, mut orders: mpsc::Receiver<Order>) {
+        let mut taken = Vec::new();
+        loop {
+            self.engine.receive(|_| {});
+            taken.drain(..).for_each(|order| self.take(order));
+            self.finish();
+            self.engine.follow_links();
+            let deadline = self.watchers.iter().map(|watcher| watcher.deadline).min().unwrap_or(Duration::MAX);
+            tokio::select! {
+                biased;
+                count = orders.recv_many(&mut taken, ORDERS) => if count == 0 { return },
+                () = self.engine.wait(deadline) => {}
+            }
+        }
+    }
+
+    fn take(&mut self, order: Order) {
+        let now = self.engine.clock.now();
+        match order {
+            Order::Call(call, timeout, reply) => match self.engine.core.submit(now, call, timeout) {
+                Ok(ticket) => drop(self.calls.insert(ticket, reply)),
+                Err(error) => drop(reply.send(Err(Error::of_call(error, Vec::new)))),
+            },
+            Order::Directory(timeout, reply) => {
+                self.watchers.push(DirectoryWatcher { deadline: now.monotonic + timeout, timeout, reply });
+            }
+            Order::Offences(reply) => drop(reply.send(self.engine.core.offences())),
+        }
+    }
+
+    fn finish(&mut self) {
+        let wrong_cluster = self.engine.wrong_cluster();
+        if let Some(error) = wrong_cluster.as_ref().filter(|_| !self.calls.is_empty()) {
+            self.engine.forget_calls();
+            self.calls.drain().for_each(|(_, reply)| drop(reply.send(Err(error.clone()))));
+        }
+        for (ticket, result) in self.engine.flush() {
+            if let Some(reply) = self.calls.remove(&ticket) {
+                let _ = reply.send(result.map_err(|error| Error::of_call(error, || self.engine.failures())));
+            }
+        }
+        let engine = &self.engine;
+        let settled = engine.core.directory().is_some() || wrong_cluster.is_some();
+        let is_over = |watcher: &mut DirectoryWatcher| {
+            settled || watcher.reply.is_closed() || watcher.deadline <= engine.clock.now().monotonic
+        };
+        for DirectoryWatcher { timeout, reply, .. } in self.watchers.extract_if(.., is_over) {
+            let error = || wrong_cluster.clone().unwrap_or(Error::Unreachable { timeout, failures: engine.failures() });
+            let _ = reply.send(engine.directory().ok_or_else(error));
+        }
+    }
 }

@@ -5,6 +5,7 @@
 
 mod admin;
 mod driver;
+mod engine;
 mod error;
 mod handle;
 pub mod kv;

@@ -1,8 +1,24 @@
-//! Runs one Spider replica.
+//! Runs one Spider replica: the protocol's core, with its network, disk, probes and metrics.
+//!
+//! The core and the network share one thread, and the log is synced on it. Messages that arrive during a sync wait in
+//! their sockets, and are all covered by the next one.
+
+mod driver;
+mod first_start;
+mod halted;
+mod logging;
+#[cfg(feature = "lying")]
+mod lying;
+mod metrics;
+mod monitor;
+mod process;
+mod supervisor;
 
 use bytes::Bytes;
 pub use spider_core::application::Application;
 pub use spider_net::config::{ConfigError, LogFormat, ReplicaConfig};
+
+use crate::supervisor::Supervisor;
 
 /// Why a replica did not start, or stopped unasked.
 #[derive(Debug, thiserror::Error)]
@@ -20,8 +36,22 @@ pub enum Error {
 /// `application` makes the application from its settings in the genesis. Logs go to standard error, unless the process
 /// has a `tracing` subscriber already.
 pub fn run<A: Application>(
-    _config: ReplicaConfig,
-    _application: impl Fn(&Bytes) -> Result<A, Box<dyn std::error::Error>>,
+    config: ReplicaConfig,
+    application: impl Fn(&Bytes) -> Result<A, Box<dyn std::error::Error>>,
 ) -> Result<(), Error> {
-    unimplemented!()
+    logging::install(config.log_format);
+    process::raise_file_limit();
+    let application = |settings: &Bytes| match application(settings) {
+        Ok(application) => Ok(Box::new(application) as Box<dyn Application>),
+        Err(error) => Err(ConfigError::new(format_args!("the genesis does not suit this application: {error}"))),
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed("start"))?;
+    let result = runtime.block_on(async { Supervisor::new(config, &application)?.run().await });
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}
+
+fn failed<E: std::fmt::Display>(action: &str) -> impl FnOnce(E) -> Error {
+    move |error| Error::Failed(format!("cannot {action}: {error}"))
 }

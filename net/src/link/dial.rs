@@ -31,6 +31,8 @@ pub struct DialFailure {
     pub reason: String,
     /// The other end says that it is of another cluster or wire version.
     pub mismatch: bool,
+    /// No other address of this replica is left to try.
+    pub tried_all: bool,
 }
 
 /// Nothing but the headers is sent before the key at the other end is known to be `expects`.

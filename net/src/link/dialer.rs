@@ -142,7 +142,7 @@ impl Dialer {
     }
 
     pub fn all_failed(&self) -> bool {
-        self.targets.values().all(|target| target.failure.is_some() && target.tried >= target.addresses.len())
+        self.targets.values().all(|target| target.failure.as_ref().is_some_and(|failure| failure.tried_all))
     }
 }
 
@@ -174,6 +174,7 @@ impl Target {
             address: self.address().into(),
             reason: reason(status),
             mismatch: is_mismatch(status),
+            tried_all: self.tried + 1 >= self.addresses.len(),
         };
         let last = self.failure.replace(failure.clone());
         last.is_none_or(|last| {

@@ -20,6 +20,7 @@ mod tls;
 mod traffic;
 mod transport;
 
+#[allow(clippy::default_constructed_unit_structs, reason = "generated code")]
 mod grpc {
     include!(concat!(env!("OUT_DIR"), "/spider.v1.rs"));
 }

@@ -124,7 +124,7 @@ impl Network {
 
     fn poll_arrivals(&mut self, cx: &mut Context<'_>) -> bool {
         // The attempts must be started before they are polled, or their ends would wake nobody.
-        if self.table.changed {
+        if self.table.changed && self.arrived.is_empty() {
             self.redial();
         }
         while let Some(listening) = &mut self.listening
