@@ -7,6 +7,7 @@ mod admin;
 mod driver;
 mod engine;
 mod error;
+pub mod gateway;
 mod handle;
 pub mod kv;
 mod status;

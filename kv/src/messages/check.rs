@@ -55,6 +55,13 @@ impl operation::Kind {
     }
 }
 
+impl Txn {
+    /// Refuses an encoded transaction that is too deep or too wide to decode.
+    pub fn check_encoded(bytes: &[u8]) -> Checked {
+        count_parts(bytes, MAX_TXN_DEPTH, &mut 0)
+    }
+}
+
 /// A bound may be one byte longer than a key, so that a page can start just after any key.
 fn check_bound(bound: &[u8]) -> Checked {
     require(bound.len() <= MAX_KEY_BYTES + 1, Cause::KeyTooLong)
@@ -138,17 +145,17 @@ impl<'a> Writes<'a> {
 /// Counts the parts of the transaction in an encoded `Operation` or `Step`.
 fn count_nested_parts(message: &[u8], depth_left: usize, parts: &mut usize) -> Checked {
     const TXN: u32 = 4;
-    const COMPARES: u32 = 1;
-    each_submessage(message, &mut |field, txn| {
-        if field != TXN {
-            return Ok(());
-        }
-        require(depth_left > 0, Cause::TooManySteps)?;
-        each_submessage(txn, &mut |field, part| {
-            *parts += 1;
-            require(*parts <= MAX_TXN_PARTS, Cause::TooManySteps)?;
-            if field == COMPARES { Ok(()) } else { count_nested_parts(part, depth_left - 1, parts) }
-        })
+    each_submessage(message, &mut |field, txn| if field == TXN { count_parts(txn, depth_left, parts) } else { Ok(()) })
+}
+
+fn count_parts(txn: &[u8], depth_left: usize, parts: &mut usize) -> Checked {
+    const SUCCESS: u32 = 2;
+    const FAILURE: u32 = 3;
+    require(depth_left > 0, Cause::TooManySteps)?;
+    each_submessage(txn, &mut |field, part| {
+        *parts += 1;
+        require(*parts <= MAX_TXN_PARTS, Cause::TooManySteps)?;
+        if matches!(field, SUCCESS | FAILURE) { count_nested_parts(part, depth_left - 1, parts) } else { Ok(()) }
     })
 }
 
