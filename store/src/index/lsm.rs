@@ -31,13 +31,17 @@ pub fn on_disk(path: &Path) -> Result<[Index; 2]> {
     Ok([open("protocol-")?, open("application-")?])
 }
 
+pub fn still_open() -> StorageError {
+    StorageError::Io("the store is still open".into())
+}
+
 fn failure(error: fjall::Error) -> StorageError {
     match error {
         fjall::Error::Io(error) | fjall::Error::Storage(LsmError::Io(error)) => {
             classify(&error, format!("the store's index: {error}"))
         }
         fjall::Error::Poisoned => StorageError::Io("the store's index could not be written".into()),
-        fjall::Error::Locked => StorageError::Io("the store's index is still open".into()),
+        fjall::Error::Locked => still_open(),
         other => StorageError::Damaged(format!("the store's index: {other}")),
     }
 }

@@ -12,7 +12,7 @@ use std::ops::Bound;
 use fjall::Slice;
 use spider_core::storage::{Direction, KeyRange, MAX_KEY_BYTES, Result, StorageError};
 
-pub use self::lsm::on_disk;
+pub use self::lsm::{on_disk, still_open};
 pub use self::memory::in_memory;
 pub use self::record::{Location, Record, Stamp};
 use crate::state::chunk::Entry;

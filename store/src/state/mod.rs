@@ -66,7 +66,11 @@ impl ChunkStore {
     ) -> Result<Self> {
         let archive = Arc::new(Archive::open(disk)?);
         let open = || Worker::open(archive.clone(), chunk_bytes(options), index::on_disk(&root.join(INDEX))?);
+        // Not only after damage: an index whose creation was cut short fails to open with a plain I/O error.
         let worker = open().or_else(|error| {
+            if error == index::still_open() {
+                return Err(error);
+            }
             tracing::warn!(%error, "building the store's index afresh from its chunks");
             archive.disk.remove(INDEX).context("remove", INDEX)?;
             open()
