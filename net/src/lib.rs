@@ -4,6 +4,8 @@ pub mod config;
 mod key;
 mod link;
 mod probes;
+#[cfg(test)]
+mod testing;
 mod time;
 pub mod wan;
 

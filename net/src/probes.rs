@@ -112,3 +112,31 @@ impl Pages {
         response
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+    use std::net::TcpStream;
+
+    use super::*;
+
+    #[test]
+    fn probes_answer_past_any_number_of_idle_connections() {
+        let mut metrics = Registry::default();
+        metrics.register("things", "Things", prometheus_client::metrics::counter::Counter::<u64>::default());
+        let server = ProbeServer::start(([127, 0, 0, 1], 0).into(), metrics, || Err("rebuilding".into())).unwrap();
+        let connect = || TcpStream::connect(server.address()).unwrap();
+        let _idle: Vec<_> = (0..MAX_CONNECTIONS + 8).map(|_| connect()).collect();
+        for (path, status, body) in [
+            ("/healthz", "200", "ok\n"),
+            ("/readyz?verbose", "503", "rebuilding\n"),
+            ("/metrics", "200", "things_total 0\n# EOF\n"),
+            ("/", "404", "/metrics\n"),
+        ] {
+            let (mut stream, mut answer) = (connect(), String::new());
+            write!(stream, "GET {path} HTTP/1.1\r\nHost: test\r\n\r\n").unwrap();
+            stream.read_to_string(&mut answer).unwrap();
+            assert!(answer.starts_with(&format!("HTTP/1.1 {status}")) && answer.ends_with(body), "{answer}");
+        }
+    }
+}

@@ -4,6 +4,8 @@ mod client;
 mod document;
 mod file;
 mod replica;
+#[cfg(test)]
+mod tests;
 mod values;
 
 pub use client::ClientConfig;
