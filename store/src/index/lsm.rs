@@ -15,7 +15,9 @@ use crate::disk::classify;
 const MIB: u64 = 1024 * 1024;
 const CACHE_BYTES: u64 = 24 * MIB;
 const MEMTABLE_BYTES: u64 = 4 * MIB;
-const TABLE_BYTES: u64 = 16 * MIB;
+/// Together these size the first level. Each compaction of fresh tables rewrites all of it, so it has to be small.
+const TABLE_BYTES: u64 = 2 * MIB;
+const TABLES_TO_COMPACT: u8 = 6;
 /// The least that fjall allows. It reads all of its journals at each start.
 const JOURNAL_BYTES: u64 = 64 * MIB;
 const MAX_OPEN_FILES: usize = 128;
@@ -60,7 +62,9 @@ fn keyspace(database: &Database, prefix: &str, generation: u64) -> fjall::Result
     database.keyspace(&format!("{prefix}{generation}"), || {
         KeyspaceCreateOptions::default()
             .max_memtable_size(MEMTABLE_BYTES)
-            .compaction_strategy(Arc::new(Leveled::default().with_table_target_size(TABLE_BYTES)))
+            .compaction_strategy(Arc::new(
+                Leveled::default().with_table_target_size(TABLE_BYTES).with_l0_threshold(TABLES_TO_COMPACT),
+            ))
             .filter_block_partitioning_policy(PartitioningPolicy::new([false, true]))
             .index_block_partitioning_policy(PartitioningPolicy::new([false, true]))
             .index_block_pinning_policy(PinningPolicy::new([true, false]))
