@@ -1,5 +1,6 @@
 //! The Prometheus metrics. `docs/monitoring.md` lists them.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
@@ -140,8 +141,14 @@ impl Page<'_> {
         help: &str,
         samples: impl IntoIterator<Item = ([(&'static str, String); LABELS], f64)>,
     ) -> fmt::Result {
+        // Replicas of two incarnations can share a name, and Prometheus takes a series only once.
+        let mut merged = BTreeMap::new();
+        for (labels, value) in samples {
+            let merge = |old: &mut f64| *old = if matches!(kind, Counter) { *old + value } else { old.min(value) };
+            merged.entry(labels).and_modify(merge).or_insert(value);
+        }
         let mut family = self.0.encode_descriptor(name, help, None, kind)?;
-        samples.into_iter().try_for_each(|(labels, value)| sample(family.encode_family(&labels)?, kind, value))
+        merged.into_iter().try_for_each(|(labels, value)| sample(family.encode_family(&labels)?, kind, value))
     }
 }
 

@@ -1,0 +1,59 @@
+# Run with: promtool test rules deploy/monitoring/alerts.test.yaml
+rule_files: [alerts.yaml]
+evaluation_interval: 15s
+tests:
+  - name: a distant group under load, one replica's word and an old lie raise nothing
+    interval: 15s
+    input_series:
+      - {series: 'spider_seq{spider_replica="a"}', values: 0+15000x300}
+      - {series: 'spider_seq{spider_replica="b"}', values: 0+15000x300}
+      - {series: 'spider_view{spider_replica="a"}', values: 0x300}
+      - {series: 'spider_group_lag_batches{spider_replica="a", group="tokyo"}', values: 900x300}
+      - {series: 'spider_group_lag_batches{spider_replica="b", group="tokyo"}', values: 0+15000x300}
+      - {series: 'spider_peer_linked{spider_replica="a", peer="tokyo-0"}', values: 1x300}
+      - {series: 'spider_peer_linked{spider_replica="b", peer="tokyo-0"}', values: 0x300}
+      - {series: 'spider_offences_total{peer="tokyo-1", lie="true"}', values: 1x300}
+      - {series: 'spider_offences_total{peer="tokyo-2", lie="false"}', values: 1+1x300}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 70m, exp_samples: []}
+  - name: a dead replica, a silent group and a first lie are named
+    interval: 15s
+    input_series:
+      - {series: 'spider_seq{spider_replica="a"}', values: 0+15x20}
+      - {series: 'spider_seq{spider_replica="b"}', values: 0+15x20}
+      - {series: 'spider_group_lag_batches{spider_replica="a", group="tokyo"}', values: 0+15x20}
+      - {series: 'spider_group_lag_batches{spider_replica="b", group="tokyo"}', values: 0+15x20}
+      - {series: 'spider_peer_linked{spider_replica="a", peer="tokyo-0"}', values: 0x20}
+      - {series: 'spider_peer_linked{spider_replica="b", peer="tokyo-0"}', values: 0x20}
+      - {series: 'spider_gateway_offences_total{peer="virginia-1", lie="true"}', values: _x4 1x15}
+    promql_expr_test:
+      - expr: count by (alertname, peer, group) (ALERTS{alertstate="firing"})
+        eval_time: 3m
+        exp_samples:
+          - {labels: '{alertname="SpiderReplicaDown", peer="tokyo-0"}', value: 1}
+          - {labels: '{alertname="SpiderGroupLagging", group="tokyo"}', value: 1}
+          - {labels: '{alertname="SpiderReplicaLying", peer="virginia-1"}', value: 1}
+  - name: every other alert can fire
+    interval: 15s
+    input_series:
+      - {series: spider_seq, values: 7x80}
+      - {series: spider_view, values: 7x80}
+      - {series: 'spider_history_full{spider_replica="a"}', values: 1x80}
+      - {series: 'spider_history_full{spider_replica="b"}', values: 1x80}
+      - {series: 'spider_view_changes_total{spider_replica="a"}', values: 0+1x80}
+      - {series: 'spider_view_changes_total{spider_replica="b"}', values: 0+1x80}
+      - {series: spider_ready, values: 0x80}
+      - {series: spider_disk_failures_total, values: 0+1x80}
+      - {series: spider_divergences_total, values: 0 1x79}
+      - {series: 'spider_sync_seconds_bucket{le="0.4"}', values: 0+9x80}
+      - {series: 'spider_sync_seconds_bucket{le="+Inf"}', values: 0+9x80}
+      - {series: spider_application_db_bytes, values: 10x80}
+      - {series: spider_application_quota_bytes, values: 10x80}
+      - {series: spider_application_quota_alarm, values: 1x80}
+      - {series: 'spider_gateway_requests_total{code="Unavailable"}', values: 0+1x80}
+      - {series: spider_operator_resource_ready, values: 0x80}
+      - {series: 'up{job="spider"}', values: 0x80}
+    promql_expr_test:
+      - expr: count(count by (alertname) (ALERTS{alertstate="firing"}))
+        eval_time: 18m
+        exp_samples: [{labels: "{}", value: 12}]
