@@ -54,11 +54,13 @@ fn changes(client: &kube::Client, kind: Kind, namespace: Option<&str>) -> impl S
     let is_child = Kind::CHILDREN.contains(&kind);
     let config = watcher::Config::default().page_size(50);
     let config = if is_child { config.labels(&format!("{}={OPERATOR}", label::MANAGED_BY)) } else { config };
-    watcher(kind.api(client, namespace), config).default_backoff().touched_objects().filter_map(move |event| async move {
-        let object = event.inspect_err(|error| warn!(%kind, %error, "cannot watch")).ok()?;
-        let name = if is_child { object.labels().get(label::CLUSTER)? } else { cluster_of(kind, &object)? };
-        Some(ClusterKey { name: name.into(), namespace: object.namespace()? })
-    })
+    watcher(kind.api(client, namespace), config).default_backoff().touched_objects().filter_map(
+        move |event| async move {
+            let object = event.inspect_err(|error| warn!(%kind, %error, "cannot watch")).ok()?;
+            let name = if is_child { object.labels().get(label::CLUSTER)? } else { cluster_of(kind, &object)? };
+            Some(ClusterKey { name: name.into(), namespace: object.namespace()? })
+        },
+    )
 }
 
 /// Ends when the cluster's last resource has gone. It gives its key back if the bell rang meanwhile.

@@ -28,7 +28,8 @@ pub fn site(spec: &str) -> Site {
     let key = || PrivateKey::generate().public_key().to_bytes();
     let founders = names.iter().map(|name| Founder { name: name.clone(), key: key(), heavy: false }).collect();
     let admin = PrivateKey::generate();
-    let genesis = Genesis::new(founders, admin.public_key(), spec.mode == Mode::Spider0E, Genesis::default_parameters());
+    let genesis =
+        Genesis::new(founders, admin.public_key(), spec.mode == Mode::Spider0E, Genesis::default_parameters());
     let address = |name: String| AgreementAddress {
         address: names::internal_address(&name, "prod"),
         region: spec.region.clone(),

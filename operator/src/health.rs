@@ -70,7 +70,9 @@ impl<'a> Replica<'a> {
             (State::Ready, _) => None,
             (_, None) => starting(format!("{name} has no pod; if that lasts, see kubectl describe statefulset {name}")),
             (State::Gone, Some(pod)) => starting(format!("pod {} is terminating", pod.name())),
-            (State::Stopped, Some(pod)) => obstacle(pod).or_else(|| starting(format!("pod {} is starting", pod.name()))),
+            (State::Stopped, Some(pod)) => {
+                obstacle(pod).or_else(|| starting(format!("pod {} is starting", pod.name())))
+            }
             (State::Behind, Some(_)) => match own_word {
                 Some("") => starting(format!("{name} is catching up")),
                 Some(word) => starting(format!("{name}: {word}")),
@@ -128,7 +130,11 @@ mod tests {
         let unscheduled = json!({"type": "PodScheduled", "status": "False", "message": "4 Insufficient cpu."});
         check(json!({"conditions": [unscheduled]}), "Unschedulable", "Insufficient cpu");
         let waiting = |reason| json!({"waiting": {"reason": reason}});
-        check(json!({"containerStatuses": [{"state": waiting("ImagePullBackOff")}]}), "ImageUnavailable", "spider:typo");
+        check(
+            json!({"containerStatuses": [{"state": waiting("ImagePullBackOff")}]}),
+            "ImageUnavailable",
+            "spider:typo",
+        );
         let end = json!({"terminated": {"exitCode": 2, "message": "started\nerror: the disk is full\n"}});
         let crashing = json!({"state": waiting("CrashLoopBackOff"), "lastState": end});
         check(json!({"containerStatuses": [crashing]}), "Crashing", "code 2: error: the disk is full");

@@ -75,7 +75,9 @@ fn main() -> anyhow::Result<()> {
     let text = match Command::parse() {
         Command::Crds => api::crd::yaml(),
         Command::Reference => api::reference::markdown(),
-        Command::Run(options) => return tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(run(options)),
+        Command::Run(options) => {
+            return tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(run(options));
+        }
     };
     Ok(std::io::stdout().write_all(text.as_bytes())?)
 }
@@ -96,7 +98,8 @@ async fn run(options: Run) -> anyhow::Result<()> {
     let mut registry = prometheus_client::registry::Registry::default();
     let metrics = Metrics::register(&mut registry);
     let address = options.http.unwrap_or(SocketAddr::new(names::any_address(ipv6), names::HTTP_PORT));
-    let _probes = ProbeServer::start(address, registry, || Ok(())).with_context(|| format!("cannot listen on {address}"))?;
+    let _probes =
+        ProbeServer::start(address, registry, || Ok(())).with_context(|| format!("cannot listen on {address}"))?;
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
 
     // A restarted container has the same name as before, and so takes up its lease at once.

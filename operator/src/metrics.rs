@@ -45,7 +45,9 @@ impl Metrics {
 
     /// A pass that ended before it came to any resource.
     pub fn failed(&self) {
-        self.reconciles.get_or_create(&vec![("kind", Kind::SpiderCluster.to_string()), ("result", "error".into())]).inc();
+        self.reconciles
+            .get_or_create(&vec![("kind", Kind::SpiderCluster.to_string()), ("result", "error".into())])
+            .inc();
     }
 
     pub fn forget(&self, owner: &Owner) {
@@ -55,5 +57,9 @@ impl Metrics {
 
 /// Prometheus gives the label `namespace` to the operator's own.
 fn resource_labels(owner: &Owner) -> Labels {
-    vec![("kind", owner.kind.to_string()), ("resource_namespace", owner.namespace.clone()), ("name", owner.name.clone())]
+    vec![
+        ("kind", owner.kind.to_string()),
+        ("resource_namespace", owner.namespace.clone()),
+        ("name", owner.name.clone()),
+    ]
 }

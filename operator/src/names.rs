@@ -30,6 +30,7 @@ pub mod annotation {
     pub const APPLIED: &str = "spider-bft.dev/applied";
     pub const CONFIG: &str = "spider-bft.dev/config";
     pub const CLUSTER_ID: &str = "spider-bft.dev/cluster-id";
+    pub const QUOTA: &str = "spider-bft.dev/quota";
     pub const SHAPE: &str = "spider-bft.dev/shape";
     /// On the genesis, once the agreement group has served.
     pub const STARTED: &str = "spider-bft.dev/started";

@@ -71,8 +71,8 @@ impl View {
     }
 
     /// Whether the target is active, and if not, whether it can become so.
-    pub fn judge(&self, target: Option<u64>, site: &Site) -> Result<String> {
-        let Some(target) = target.and_then(|number| self.registered(number)) else {
+    pub fn judge(&self, target: u64, site: &Site) -> Result<String> {
+        let Some(target) = self.registered(target) else {
             return Err(Problem::new("Joining", "a new incarnation is being added"));
         };
         let (name, number) = (&self.name, target.incarnation);
@@ -82,7 +82,10 @@ impl View {
             format!("incarnation {number} of {name} is in the registry and does not run here; see spider group remove")
         });
         if target.active {
-            return Ok(format!("incarnation {number} is active{}", stray.map(|text| format!("; {text}")).unwrap_or_default()));
+            return Ok(format!(
+                "incarnation {number} is active{}",
+                stray.map(|text| format!("; {text}")).unwrap_or_default()
+            ));
         }
         let sources = || self.ours.iter().chain(&self.others).filter(|group| group.active);
         let is_exposed = |group: &Group| group.members.iter().any(|member| !member.external_address.is_empty());
@@ -221,7 +224,7 @@ mod tests {
             let members = vec![Member { external_address: external_address.into(), ..Member::default() }];
             let source = Group { name: "v".into(), region: "virginia".into(), active: true, members, ..ours.clone() };
             let view = View::new(&Children::default(), &owner, &site, vec![ours, source]);
-            View { held: vec![running(1, 3, Joining)], ..view }.judge(Some(1), &site).unwrap_err()
+            View { held: vec![running(1, 3, Joining)], ..view }.judge(1, &site).unwrap_err()
         };
         assert_eq!(judge("192.0.2.1:7400").reason, "Joining");
         assert!(judge("").message.ends_with("set expose in the SpiderCluster of region virginia"));

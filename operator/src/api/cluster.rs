@@ -2,9 +2,12 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Backup, Expose, MAX_NAME, NAME_PATTERN, OBJECT_NAME_PATTERN, Observed, Placement, PodSettings, Storage};
+use super::{
+    Backup, Expose, MAX_NAME, NAME_PATTERN, OBJECT_NAME_PATTERN, Observed, Placement, PodSettings, SIZE_PATTERN,
+    Storage,
+};
 
-/// One region's part of a Spider cluster.
+/// `region`, `faults`, `mode`, `quota` and `storage.className` are fixed once it is created.
 #[derive(Clone, Debug, CustomResource, Deserialize, Serialize, JsonSchema)]
 #[kube(
     group = "spider-bft.dev",
@@ -65,6 +68,12 @@ pub struct ClusterSpec {
         {"rule": "self == oldSelf", "message": "mode cannot change; restore a backup into a new SpiderCluster"},
     ]))]
     pub mode: Mode,
+    /// Writes are refused once keys, values and history take this much. It cannot change.
+    #[serde(default = "default_quota")]
+    #[schemars(pattern(SIZE_PATTERN), extend("x-kubernetes-validations" = [
+        {"rule": "self == oldSelf", "message": "quota cannot change; restore a backup into a new SpiderCluster"},
+    ]))]
+    pub quota: String,
     /// How many execution groups may fall behind without holding up the others. Unset, one may.
     #[schemars(range(min = 0, max = 63))]
     pub z: Option<i32>,
@@ -94,6 +103,10 @@ pub struct ClusterSpec {
 
 fn default_faults() -> i32 {
     1
+}
+
+fn default_quota() -> String {
+    "2Gi".into()
 }
 
 impl ClusterSpec {

@@ -1,4 +1,5 @@
 //! The resources that users write. Their doc comments become the CRDs' descriptions and `docs/resources.md`.
+#![allow(clippy::duplicated_attributes, reason = "it takes two columns of one type for a repeated attribute")]
 
 mod client;
 mod cluster;

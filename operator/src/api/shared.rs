@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 pub const NAME_PATTERN: &str = "^[a-z]([-a-z0-9]*[a-z0-9])?$";
 pub const MAX_NAME: usize = 32;
 pub const OBJECT_NAME_PATTERN: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
+pub const SIZE_PATTERN: &str = "^[1-9][0-9]{0,5}(Mi|Gi|Ti)$";
 const ADDRESS_PATTERN: &str = r"^([-A-Za-z0-9.]|\{replica\}|\[[0-9A-Fa-f:.]+\])+:[1-9][0-9]{0,4}$";
 const ZONE_PATTERN: &str = "^[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$";
 
@@ -102,7 +103,7 @@ pub struct Storage {
     #[schemars(length(max = 253), pattern(OBJECT_NAME_PATTERN))]
     pub class_name: Option<String>,
     /// The size of each replica's volume, in `Mi`, `Gi` or `Ti`. Raising it grows the volumes, if their class allows.
-    #[schemars(pattern("^[1-9][0-9]{0,5}(Mi|Gi|Ti)$"))]
+    #[schemars(pattern(SIZE_PATTERN))]
     pub size: String,
     /// What becomes of the volumes and keys when this resource is deleted.
     pub retention: Retention,

@@ -45,7 +45,8 @@ pub async fn reconcile<'a>(
         Some(genesis) => run_home(&mut pass, &cluster.owner, genesis, &mut report).await,
         None if cluster.is_deleted() => {
             let names: Vec<_> = dependents.iter().map(ToString::to_string).collect();
-            let message = format!("deletion waits until these are deleted, which need it to deregister: {}", names.join(", "));
+            let message =
+                format!("deletion waits until these are deleted, which need it to deregister: {}", names.join(", "));
             Err(Problem::new("InUse", message))
         }
         None => pass.admin.registry().await.map(|registry| {
@@ -82,7 +83,8 @@ async fn open<'a>(
         }
     };
     let groups = dependents.iter().filter(|dependent| dependent.kind == Kind::ExecutionGroup);
-    let seed = |group: &&Owner| names::internal_address(&names::group_service(&owner.name, &group.name), &owner.namespace);
+    let seed =
+        |group: &&Owner| names::internal_address(&names::group_service(&owner.name, &group.name), &owner.namespace);
     let site = Site {
         name: owner.name.clone(),
         spec: spec.clone(),
@@ -101,7 +103,12 @@ async fn open<'a>(
     Ok((Pass { context, children, site, admin, rolling: None }, secret))
 }
 
-async fn run_home(pass: &mut Pass<'_>, owner: &Owner, genesis: Child, report: &mut Report<ClusterStatus>) -> Result<String> {
+async fn run_home(
+    pass: &mut Pass<'_>,
+    owner: &Owner,
+    genesis: Child,
+    report: &mut Report<ClusterStatus>,
+) -> Result<String> {
     let (site, writer) = (pass.site.clone(), pass.writer(owner));
     let agreement = Incarnation::agreement(&site, owner);
     let waiting = Problem::new("Waiting", format!("waiting for the agreement group of SpiderCluster {}", owner.name));

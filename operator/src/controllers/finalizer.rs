@@ -45,7 +45,8 @@ pub async fn finish(
     let is_held = resource.meta.finalizers.iter().flatten().any(|finalizer| finalizer == FINALIZER);
     if is_held && !abandoned && resource.annotation(FORCE_DELETE) != Some("true") {
         let (kind, name) = (resource.kind.to_string().to_lowercase(), resource.name());
-        let way_out = format!("to delete it and leave it registered, run kubectl annotate {kind} {name} {FORCE_DELETE}=true");
+        let way_out =
+            format!("to delete it and leave it registered, run kubectl annotate {kind} {name} {FORCE_DELETE}=true");
         deregister.await.map_err(|Problem { reason, message }| {
             Problem::new(reason, format!("deletion waits: {message:.700}; {way_out}"))
         })?;

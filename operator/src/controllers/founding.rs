@@ -1,14 +1,16 @@
 //! The home region's keys and genesis: made once, and from then on only checked.
 
-use spider_client::proto::Founder;
+use spider_client::proto::{Founder, Parameters};
 use spider_client::{AgreementAddress, Genesis, PrivateKey};
+use spider_core::crypto::encode;
+use spider_kv::messages::Settings;
 use spider_net::config::TextForm;
 
 use crate::api::{AGREEMENT, ClusterSpec, Mode};
 use crate::conditions::{Problem, Result};
 use crate::names::{self, annotation, label};
 use crate::platform::{Child, Kind, Writer};
-use crate::resources::secret;
+use crate::resources::{secret, volume};
 
 pub struct Founded {
     pub secret: Child,
@@ -44,9 +46,11 @@ pub async fn found(writer: &Writer<'_>, spec: &ClusterSpec) -> Result<Founded> {
     }
     let admin = PrivateKey::generate();
     let hosts_application = spec.mode == Mode::Spider0E;
-    let genesis = Genesis::new(founders.clone(), admin.public_key(), hosts_application, Genesis::default_parameters())
+    let genesis = Genesis::new(founders.clone(), admin.public_key(), hosts_application, parameters(spec))
         .map_err(|error| Problem::new("SecretUnreadable", error.to_string()))?;
-    let mut manifest = secret::genesis(owner, &name, &genesis, &admin).label(label::REGION, &spec.region);
+    let mut manifest = secret::genesis(owner, &name, &genesis, &admin)
+        .label(label::REGION, &spec.region)
+        .annotation(annotation::QUOTA, &spec.quota);
     if spec.restore_from.is_some() {
         manifest = manifest.annotation(annotation::RESTORE, "pending");
     }
@@ -78,17 +82,27 @@ pub async fn found(writer: &Writer<'_>, spec: &ClusterSpec) -> Result<Founded> {
     Ok(Founded { admin: secret::read_key(&stored)?, secret: stored, genesis, agreement })
 }
 
+fn parameters(spec: &ClusterSpec) -> Parameters {
+    let quota_bytes = volume::bytes(&spec.quota).and_then(|bytes| bytes.try_into().ok()).unwrap_or_default();
+    Parameters {
+        application: encode(&Settings { quota_bytes, ..Settings::default() }),
+        ..Genesis::default_parameters()
+    }
+}
+
 /// Admission keeps these fields from changing, but not from differing in a resource that is created again.
 fn check_spec(kept: &Child, spec: &ClusterSpec) -> Result {
     let genesis = kept.secret(secret::GENESIS, Genesis::from_text)?;
     let mode = if genesis.hosts_application() { Mode::Spider0E } else { Mode::Spider };
     let (region, faults) = (kept.label(label::REGION).unwrap_or_default(), genesis.faults());
-    if (region, faults, mode) == (&spec.region, spec.faults as usize, spec.mode) {
+    let quota = kept.annotation(annotation::QUOTA).unwrap_or_default();
+    let same_quota = volume::bytes(quota) == volume::bytes(&spec.quota);
+    if same_quota && (region, faults, mode) == (&spec.region, spec.faults as usize, spec.mode) {
         return Ok(());
     }
     let message = format!(
-        "the kept Secret {} is of a cluster with region {region}, faults {faults} and mode {mode:?}; create the \
-         SpiderCluster again with those, or {}",
+        "the kept Secret {} is of a cluster with region {region}, faults {faults}, mode {mode:?} and quota {quota}; create \
+         the SpiderCluster again with those, or {}",
         kept.name(),
         how_to_start_anew(kept.label(label::CLUSTER).unwrap_or_default())
     );

@@ -48,7 +48,8 @@ pub async fn issue(pass: &mut Pass<'_>, owner: &Owner, agreement: &[Member]) -> 
         // Nobody grants access that they do not hold.
         let rights = Rights { admin: false, region_admin: true, access: identity::all_keys(true) };
         identity::register(pass, identity::entry(registry_name(region), region, &key, rights)).await?;
-        let manifest = secret::client_config(owner, &name, &ClientConfig::new(region, key, site.genesis.clone(), addresses));
+        let manifest =
+            secret::client_config(owner, &name, &ClientConfig::new(region, key, site.genesis.clone(), addresses));
         writer.apply(manifest.label(label::ROLE, ROLE).label(label::REGION, region)).await?;
     }
     Ok(())

@@ -11,6 +11,7 @@ mod founding;
 mod group;
 mod identity;
 mod join;
+mod membership;
 mod replicas;
 mod resource;
 mod restore;
@@ -90,7 +91,8 @@ pub async fn reconcile(context: &Context, key: &ClusterKey, memory: &mut Memory)
         Children::fetch(&context.client, &key.namespace, &key.name),
     )?;
     let cluster = clusters.first();
-    let dependents: Vec<_> = groups.iter().map(|group| &group.owner).chain(clients.iter().map(|one| &one.owner)).collect();
+    let dependents: Vec<_> =
+        groups.iter().map(|group| &group.owner).chain(clients.iter().map(|one| &one.owner)).collect();
     let seen: Vec<_> = dependents.iter().copied().chain(cluster.map(|cluster| &cluster.owner)).cloned().collect();
     for gone in std::mem::replace(&mut memory.seen, seen) {
         if memory.seen.iter().all(|owner| owner.uid != gone.uid) {

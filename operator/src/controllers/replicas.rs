@@ -82,7 +82,7 @@ impl Running<'_> {
         self.replicas.iter().filter(|replica| replica.is_ready()).count()
     }
 
-    pub fn all_ready(&self) -> bool {
+    fn all_ready(&self) -> bool {
         self.ready() == self.replicas.len()
     }
 

@@ -68,7 +68,12 @@ pub struct Report<Status> {
 
 impl<Status: serde::Serialize> Report<Status> {
     /// Writes the status if it has changed, with `ready` as its Ready condition. Gives the time until the next look.
-    pub async fn publish<Spec>(mut self, context: &Context, resource: &Resource<Spec>, ready: Result<String>) -> Duration {
+    pub async fn publish<Spec>(
+        mut self,
+        context: &Context,
+        resource: &Resource<Spec>,
+        ready: Result<String>,
+    ) -> Duration {
         let (owner, object) = (&resource.owner, &resource.object);
         let reason = ready.as_ref().err().map(|problem| problem.reason);
         self.conditions.set(READY, ready);
@@ -87,7 +92,13 @@ impl<Status: serde::Serialize> Report<Status> {
     }
 }
 
-async fn write_status(context: &Context, owner: &Owner, object: &Child, mut status: Value, found: &Conditions) -> Result {
+async fn write_status(
+    context: &Context,
+    owner: &Owner,
+    object: &Child,
+    mut status: Value,
+    found: &Conditions,
+) -> Result {
     let stored = &object.body["status"];
     let previous: Vec<Condition> = serde_json::from_value(stored["conditions"].clone()).unwrap_or_default();
     let conditions = found.render(&previous, object.meta.generation, &Time(Timestamp::now()));

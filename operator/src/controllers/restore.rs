@@ -44,7 +44,13 @@ pub async fn reconcile(
     finding.map(drop)
 }
 
-async fn run(pass: &Pass<'_>, owner: &Owner, genesis: &Child, registry: &Registry, from: &RestoreFrom) -> Result<String> {
+async fn run(
+    pass: &Pass<'_>,
+    owner: &Owner,
+    genesis: &Child,
+    registry: &Registry,
+    from: &RestoreFrom,
+) -> Result<String> {
     let (writer, site) = (pass.writer(owner), &pass.site);
     let mut groups = registry.directory.iter().flat_map(|directory| &directory.groups);
     if !site.genesis.hosts_application() && !groups.any(|group| group.active) {

@@ -26,7 +26,8 @@ impl Mount {
 
 /// A pod's spec with one container, which runs `spider` with these arguments.
 pub fn spec(settings: &PodSettings, arguments: Vec<String>, mounts: Vec<Mount>) -> Value {
-    let volume_mounts: Value = mounts.iter().map(|mount| json!({"name": mount.name, "mountPath": mount.path})).collect();
+    let volume_mounts: Value =
+        mounts.iter().map(|mount| json!({"name": mount.name, "mountPath": mount.path})).collect();
     let volume = |Mount { name, mut source, .. }| {
         source["name"] = json!(name);
         source

@@ -12,7 +12,8 @@ pub const GENESIS: &str = "genesis";
 pub const CLIENT_CONFIG: &str = "client.toml";
 
 fn secret(owner: &Owner, name: &str, immutable: bool, entries: &[(&str, String)]) -> Manifest {
-    let data: Map<_, _> = entries.iter().map(|(entry, text)| (entry.to_string(), STANDARD.encode(text).into())).collect();
+    let data: Map<_, _> =
+        entries.iter().map(|(entry, text)| (entry.to_string(), STANDARD.encode(text).into())).collect();
     Manifest::new(owner, Kind::Secret, name, json!({"immutable": immutable.then_some(true), "data": data}))
 }
 

@@ -20,10 +20,11 @@ pub fn of_replica(incarnation: &Incarnation, replica: &str) -> Manifest {
         "ports": ports(),
     });
     let annotations = expose.iter().flat_map(|expose| expose.annotations.iter().flatten());
-    annotations.filter(|(key, _)| !key.starts_with(annotation::PREFIX)).fold(
-        incarnation.manifest(Kind::Service, replica, json!({"spec": spec})),
-        |manifest, (key, value)| manifest.annotation(key, value.replace("{replica}", replica)),
-    )
+    annotations
+        .filter(|(key, _)| !key.starts_with(annotation::PREFIX))
+        .fold(incarnation.manifest(Kind::Service, replica, json!({"spec": spec})), |manifest, (key, value)| {
+            manifest.annotation(key, value.replace("{replica}", replica))
+        })
 }
 
 /// Where clients first ask for the directory. It outlives incarnations.

@@ -55,7 +55,8 @@ fn pod_spec(incarnation: &Incarnation, replica: &str) -> Value {
         json!({"httpGet": request, "periodSeconds": period, "timeoutSeconds": 3, "failureThreshold": failures})
     };
     let container = &mut pod["containers"][0];
-    container["ports"] = json!([{"name": "spider", "containerPort": PORT}, {"name": "http", "containerPort": HTTP_PORT}]);
+    container["ports"] =
+        json!([{"name": "spider", "containerPort": PORT}, {"name": "http", "containerPort": HTTP_PORT}]);
     container["livenessProbe"] = probe("/healthz", 10, 6);
     container["readinessProbe"] = probe("/readyz", 2, 3);
     pod
