@@ -1,0 +1,34 @@
+//! Finalizers and retention.
+
+use crate::harness::{VIRGINIA, of_group};
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn k10_no_finalizer_hangs() {
+    let ns = VIRGINIA.take("k10");
+    ns.sh("command kubectl apply -f deploy/; kubectl wait --for condition=Established -f deploy/crds.yaml");
+    ns.install_with_greeting("--set group.storage.retention=Delete");
+    ns.sh("kubectl delete eg virginia --wait=false");
+    ns.wait_for("eg/virginia", "Ready", "OnlyCopy");
+    ns.assert_greeting();
+    ns.sh("kubectl delete spc demo --timeout 2m");
+    ns.wait_gone("eg/virginia");
+    ns.wait_for("spcl/app", "Ready", "ClusterNotFound");
+    ns.sh("kubectl delete spcl app --timeout 2m");
+    ns.wait_gone(&of_group("pvc,secrets,pods", "virginia"));
+    assert_eq!(ns.list(&of_group("pvc,secrets", "agreement")).len(), 8);
+
+    ns.sh("kubectl delete secret,pvc -l spider-bft.dev/cluster=demo");
+    ns.sh("kubectl apply -f deploy/examples/cluster.yaml -f deploy/examples/client.yaml");
+    ns.wait_ready("eg/virginia");
+    ns.sh("kubectl delete namespace $NS --timeout 3m");
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn k10_no_finalizer_hangs_when_the_operator_goes_with_the_namespace() {
+    let ns = VIRGINIA.share("k10-own");
+    ns.install_with_greeting("");
+    assert!(ns.get("eg/virginia")["metadata"]["finalizers"].is_array());
+    ns.sh("kubectl delete namespace $NS --timeout 3m");
+}
