@@ -5,14 +5,22 @@
 
 pub mod agreement;
 pub mod application;
+mod budget;
 pub mod canary;
+mod checkpoint;
 pub mod client;
 pub mod crypto;
 pub mod execution;
 pub mod genesis;
+mod irmc;
 pub mod limits;
 pub mod node;
+mod outbox;
+mod pbft;
 pub mod quorum;
+mod registry;
+mod request;
+mod routes;
 pub mod storage;
 pub mod types;
 

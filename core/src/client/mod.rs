@@ -1,15 +1,36 @@
 //! The client: sessions, batching, retransmission and f+1 voting.
 
 mod call;
+mod groups;
+mod ordered;
+mod queue;
+mod weak;
 
 use std::time::Duration;
 
-pub use call::{Call, CallError, Done, Freshness, Ticket};
-use spider_proto::{Certificate, Directory, Member, Message, Offence};
+use spider_proto::{self as proto, Certificate, Directory, Member, Message, command, message};
 
-use crate::crypto::{PublicKey, Signer};
+pub use self::call::{Call, CallError, Done, Freshness, Ticket};
+use self::groups::{Groups, Purpose, Target};
+use self::ordered::{Class, Lanes};
+use self::queue::{Pending, Queue, Tally};
+use self::weak::WeakReads;
+use crate::crypto::{PublicKey, Signer, encode};
 use crate::genesis::Genesis;
-use crate::types::Now;
+use crate::limits::{MAX_COMMAND_BYTES, MAX_OPERATION_BYTES, MIB};
+use crate::node::{Peer, TICK};
+use crate::outbox::{Offence, Outbox};
+use crate::registry::agreement_members;
+use crate::types::{Interval, Now, SessionId};
+
+/// Beyond these, calls are refused as overload: before they are signed, so that they are certain not to be applied.
+const MAX_OPEN_CALLS: usize = 8192;
+const MAX_OPEN_BYTES: usize = 64 * MIB;
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LAST_RETRY: Duration = Duration::from_secs(2);
+/// A group that leaves a call unanswered for this long is avoided, if there is another.
+const FAILOVER: Duration = Duration::from_millis(2500);
+const IDLE_TICK: Duration = Duration::from_millis(500);
 
 pub struct Setup {
     pub genesis: Genesis,
@@ -27,49 +48,208 @@ pub struct Output {
     pub finished: Vec<(Ticket, Result<Done, CallError>)>,
 }
 
-pub struct Client {}
+/// What every kind of call needs.
+struct Shared {
+    signer: Signer,
+    groups: Groups,
+    tally: Tally,
+    out: Outbox,
+    /// The highest revision that this client has seen. Its reads never go back before it.
+    floor: u64,
+    instance: u64,
+    sessions: u64,
+    session_idle: Duration,
+}
 
-#[allow(unused)]
+impl Shared {
+    fn new_session(&mut self, now: Duration, target: &Target) -> Option<SessionId> {
+        let birth = self.groups.birth(now, target)?;
+        self.sessions += 1;
+        Some(SessionId { client: self.signer.public_key(), instance: self.instance, nonce: self.sessions, birth })
+    }
+
+    /// The group to send to. If it refuses this client, the queue fails.
+    fn admission(&mut self, now: Duration, purpose: Purpose, queue: &mut Queue) -> Option<Target> {
+        self.groups.admission(now, purpose).unwrap_or_else(|refusal| {
+            queue.fail(&mut self.tally, |_| Some(CallError::Refused(refusal.clone())));
+            None
+        })
+    }
+}
+
+pub struct Client {
+    genesis: Genesis,
+    shared: Shared,
+    /// Indexed by class.
+    lanes: [Lanes; 4],
+    weak: WeakReads,
+    tickets: u64,
+    tick: Interval,
+    /// Something that the choice of groups depends on has changed.
+    is_stirred: bool,
+    was_busy: [bool; 3],
+    wake_at: Duration,
+}
+
 impl Client {
     pub fn new(setup: Setup, now: Now) -> Self {
-        unimplemented!()
+        let Setup { genesis, signer, region, instance } = setup;
+        let shared = Shared {
+            signer,
+            groups: Groups::new(genesis.clone(), region, now.monotonic),
+            tally: Tally::default(),
+            out: Outbox::default(),
+            floor: 0,
+            instance,
+            sessions: 0,
+            session_idle: Duration::from_millis(genesis.parameters().session_idle_ms),
+        };
+        Self {
+            genesis,
+            shared,
+            lanes: [Class::Writes, Class::Reads, Class::Commands, Class::Descriptions].map(Lanes::new),
+            weak: WeakReads::default(),
+            tickets: 0,
+            tick: Interval::new(TICK),
+            is_stirred: true,
+            was_busy: [false; 3],
+            wake_at: now.monotonic,
+        }
     }
 
     /// Queues a call. It finishes in a later `flush`, within `timeout`.
     pub fn submit(&mut self, now: Now, call: Call, timeout: Duration) -> Result<Ticket, CallError> {
-        unimplemented!()
+        let (operation, limit, way) = match call {
+            Call::Write(operation) => (operation, MAX_OPERATION_BYTES, Ok(Class::Writes)),
+            Call::StrongRead(operation) => (operation, MAX_OPERATION_BYTES, Ok(Class::Reads)),
+            Call::WeakRead(operation, freshness) => (operation, MAX_OPERATION_BYTES, Err(freshness)),
+            Call::Command(command) => {
+                let describes = matches!(command.kind, Some(command::Kind::Describe(_)));
+                (encode(&command), MAX_COMMAND_BYTES, Ok(if describes { Class::Descriptions } else { Class::Commands }))
+            }
+        };
+        let (size, tally) = (operation.len(), &mut self.shared.tally);
+        if size > limit {
+            return Err(CallError::TooLarge { size, limit });
+        }
+        if tally.open_calls >= MAX_OPEN_CALLS || tally.open_bytes + size > MAX_OPEN_BYTES {
+            return Err(CallError::Overloaded);
+        }
+        (tally.open_calls, tally.open_bytes) = (tally.open_calls + 1, tally.open_bytes + size);
+        self.tickets += 1;
+        let call = Pending {
+            ticket: Ticket(self.tickets),
+            operation,
+            timeout,
+            deadline: now.monotonic.saturating_add(timeout),
+        };
+        match way {
+            Ok(class) => self.lanes[class as usize].queue.push(call),
+            Err(freshness) => self.weak.push(call, freshness),
+        }
+        Ok(Ticket(self.tickets))
     }
 
     /// A link is up. It may be to any replica: until it holds a directory, the client asks everyone for one.
-    pub fn connected(&mut self, now: Now, replica: PublicKey) {}
+    pub fn connected(&mut self, now: Now, replica: PublicKey) {
+        self.shared.groups.connected(replica);
+        // The hello goes first, since it tells the replica where to reply.
+        self.choose_groups(now.monotonic);
+        self.lanes.iter().for_each(|lanes| lanes.resend_to(replica, &mut self.shared));
+        self.weak.resend_to(replica, &mut self.shared);
+    }
 
-    pub fn disconnected(&mut self, now: Now, replica: PublicKey) {}
+    pub fn disconnected(&mut self, _now: Now, replica: PublicKey) {
+        self.shared.groups.disconnected(&replica);
+        self.is_stirred = true;
+    }
 
-    pub fn handle(&mut self, now: Now, from: PublicKey, message: Message) {}
+    pub fn handle(&mut self, now: Now, from: PublicKey, message: Message) {
+        let (now, shared) = (now.monotonic, &mut self.shared);
+        match message.kind {
+            Some(message::Kind::Reply(reply)) => match SessionId::parse(&reply.session) {
+                Some(session) => {
+                    self.lanes.iter_mut().for_each(|lanes| lanes.on_reply(now, from, session, &reply, shared))
+                }
+                None => shared.out.blame(from, Offence::Malformed),
+            },
+            Some(message::Kind::Answer(answer)) => {
+                self.weak.on_answer(now, from, answer, &mut self.lanes[Class::Reads as usize].queue, shared);
+            }
+            Some(message::Kind::Welcome(welcome)) => {
+                shared.groups.on_welcome(now, &from, &welcome);
+                self.is_stirred = true;
+            }
+            Some(message::Kind::Directory(certificate)) => {
+                if let Err(offence) = shared.groups.on_directory(&certificate, &shared.signer) {
+                    shared.out.blame(from, offence);
+                }
+                self.is_stirred = true;
+            }
+            _ => shared.out.blame(from, Offence::Unexpected),
+        }
+    }
+
+    /// Which purposes have calls.
+    fn busy(&self) -> [bool; 3] {
+        let has = |purpose| self.lanes.iter().any(|lanes| lanes.class.purpose() == purpose && lanes.is_busy());
+        [has(Purpose::Ordered), self.weak.is_busy(), has(Purpose::Commands)]
+    }
+
+    fn choose_groups(&mut self, now: Duration) {
+        (self.was_busy, self.is_stirred) = (self.busy(), false);
+        self.shared.groups.choose(now, self.was_busy, self.shared.instance, &mut self.shared.out);
+    }
 
     /// Runs timers and fills requests. Call it after each group of inputs, and at `wake_at`.
     pub fn flush(&mut self, now: Now) -> Output {
-        unimplemented!()
+        let now = now.monotonic;
+        let is_tick = self.tick.fire(now);
+        let has_new_purpose = self.busy().iter().zip(self.was_busy).any(|(is_busy, was_busy)| *is_busy && !was_busy);
+        if is_tick || self.is_stirred || has_new_purpose {
+            self.choose_groups(now);
+        }
+        let shared = &mut self.shared;
+        if is_tick {
+            self.lanes.iter_mut().for_each(|lanes| lanes.tick(now, shared));
+            self.weak.tick(now, &mut self.lanes[Class::Reads as usize].queue, shared);
+        }
+        let weak = [
+            self.weak.resolve_splits(now, &mut self.lanes[Class::Reads as usize].queue, shared),
+            self.weak.send(now, shared),
+        ];
+        let ordered = self.lanes.each_mut().map(|lanes| lanes.send(now, shared));
+        let next_tick =
+            now + if shared.tally.open_calls > 0 || shared.groups.directory.get().is_none() { TICK } else { IDLE_TICK };
+        self.wake_at = weak.into_iter().chain(ordered).flatten().fold(next_tick, Duration::min);
+        let messages = shared.out.take().into_iter().filter_map(|envelope| match envelope.to {
+            Peer::Replica(key) => Some((key, envelope.message)),
+            Peer::Client { .. } => None,
+        });
+        Output { messages: messages.collect(), finished: std::mem::take(&mut shared.tally.finished) }
     }
 
     /// The monotonic time of the next flush that no input causes.
     pub fn wake_at(&self) -> Duration {
-        unimplemented!()
+        self.wake_at
     }
 
     /// The replicas to keep links to, and a number that grows when they change. Where an agreement replica has no
-    /// address here, the config's is used. While this is empty, the driver dials the config's seeds.
+    /// address here, the config's is used. Until there is a directory, the driver dials the config's seeds too.
     pub fn links(&self) -> (u64, &[Member]) {
-        unimplemented!()
+        let (version, members) = &self.shared.groups.members;
+        (*version, members)
     }
 
     /// The newest directory that f+1 agreement replicas have signed, with their signatures.
     pub fn directory(&self) -> Option<(&Directory, &Certificate)> {
-        unimplemented!()
+        self.shared.groups.directory.get()
     }
 
     /// The replicas whose replies were outvoted, or malformed.
-    pub fn offences(&self) -> Vec<Offence> {
-        unimplemented!()
+    pub fn offences(&self) -> Vec<proto::Offence> {
+        let agreement = agreement_members(&self.genesis, &[]);
+        let executors = self.shared.groups.directory.groups().iter().flat_map(|group| &group.members);
+        self.shared.out.offences.report(agreement.iter().chain(executors))
     }
 }

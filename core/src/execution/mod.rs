@@ -1,11 +1,34 @@
-//! The execution replica.
+//! The execution replica (paper, section 3.3 and the appendix): it forwards its clients' requests through the request
+//! channel, and executes what the commit channel delivers.
 
+mod executor;
+mod forwarding;
+mod membership;
+mod queries;
+
+use std::time::Duration;
+
+use prost::Message as _;
+use spider_proto::{Execute, Message, ReplicaStatus, message};
+
+pub(crate) use self::executor::Executor;
+use self::membership::Membership;
 use crate::application::Application;
-use crate::crypto::Signer;
+use crate::checkpoint::{Checkpoints, Event, Signers};
+use crate::crypto::{PublicKey, Signer};
 use crate::genesis::Genesis;
-use crate::node::Replica;
+use crate::irmc::{COMMITS, Received};
+use crate::node::{Envelope, Links, Peer, Replica, Stage, TICK};
+use crate::outbox::{Fault, Offence, Outbox};
+use crate::registry::{DirectoryTracker, reads_everything, standing, welcome};
+use crate::routes::Routes;
 use crate::storage::{Result, Store};
-use crate::types::Now;
+use crate::types::{Interval, Now, Position, Seq};
+
+/// Checkpoints that the store is still writing, at which execution waits for the disk.
+const MAX_BACKLOG: usize = 3;
+/// Caps the work of one flush while catching up.
+const MAX_EXECUTED_BYTES_AT_ONCE: usize = 1 << 20;
 
 /// What an execution replica starts from. It learns its group from the agreement group.
 pub struct Setup {
@@ -15,6 +38,283 @@ pub struct Setup {
     pub application: Box<dyn Application>,
 }
 
-pub fn open(_setup: Setup, _now: Now) -> Result<Box<dyn Replica>> {
-    unimplemented!()
+struct Execution {
+    genesis: Genesis,
+    signer: Signer,
+    store: Box<dyn Store>,
+    executor: Executor,
+    checkpoints: Checkpoints,
+    directory: DirectoryTracker,
+    /// Unset while the directory does not list this replica.
+    membership: Option<Membership>,
+    routes: Routes,
+    links: Links,
+    /// The replicas of other groups that are dialled for a checkpoint.
+    sources: Vec<PublicKey>,
+    out: Outbox,
+    ask_directory: Interval,
+    wake_at: Duration,
+}
+
+pub fn open(setup: Setup, now: Now) -> Result<Box<dyn Replica>> {
+    let Setup { genesis, signer, store, application } = setup;
+    let mut replica = Execution {
+        executor: Executor::open(&genesis, application, &*store)?,
+        checkpoints: Checkpoints::open(signer.clone(), &*store)?,
+        genesis,
+        signer,
+        store,
+        directory: DirectoryTracker::default(),
+        membership: None,
+        routes: Routes::default(),
+        links: Links::default(),
+        sources: Vec::new(),
+        out: Outbox::default(),
+        ask_directory: Interval::new(Duration::from_secs(1)),
+        wake_at: now.monotonic,
+    };
+    replica.load_directory(now.monotonic)?;
+    Ok(Box::new(replica))
+}
+
+impl Execution {
+    /// It serves nothing, not even weak reads, before it holds certified state.
+    fn is_serving(&self) -> bool {
+        self.membership.is_some() && self.checkpoints.is_usable() && !self.executor.is_blank()
+    }
+
+    fn on_replica(&mut self, now: Duration, from: PublicKey, message: message::Kind) -> std::result::Result<(), Fault> {
+        use message::Kind;
+        if let Kind::Directory(certificate) = &message {
+            return self.on_directory(now, certificate);
+        }
+        let (peer, out) = (Peer::Replica(from), &mut self.out);
+        // The agreement group may send before this replica has f+1 signatures on its membership.
+        let Some(membership) = &mut self.membership else { return Ok(()) };
+        let is_executor = self.directory.group_of(&from).is_some();
+        match message {
+            Kind::CommitChannel(channel) => {
+                membership.commits.handle(
+                    now,
+                    &from,
+                    channel.kind.ok_or(Offence::Malformed)?,
+                    |name, _| name == COMMITS,
+                    out,
+                )?;
+            }
+            Kind::RequestChannel(channel) => {
+                membership.forwarder.channel.handle(now, &from, channel.kind.ok_or(Offence::Malformed)?, out)?;
+            }
+            Kind::Proven(seq) => {
+                membership.on_proven(self.genesis.index_of(&from).ok_or(Offence::Unexpected)?, Seq(seq))
+            }
+            Kind::Checkpoint(certificate) if is_executor => {
+                let foreign = |group| self.directory.group(group).map(Signers::execution);
+                self.checkpoints.on_checkpoint(from, certificate, foreign, out)?;
+            }
+            Kind::AskCheckpoint(known) if is_executor => self.checkpoints.on_ask_checkpoint(peer, Seq(known), out),
+            Kind::AskChunk(digest) if is_executor => self.checkpoints.on_ask_chunk(peer, &digest, &*self.store, out)?,
+            Kind::Chunk(chunk) if is_executor => self.checkpoints.on_chunk(from, chunk, &mut *self.store)?,
+            _ => return Err(Offence::Unexpected.into()),
+        }
+        Ok(())
+    }
+
+    fn on_client(
+        &mut self,
+        now: Now,
+        peer: Peer,
+        key: PublicKey,
+        message: message::Kind,
+    ) -> std::result::Result<(), Fault> {
+        use message::Kind;
+        let (is_serving, client) = (self.is_serving(), self.executor.client(&key));
+        let may_back_up = standing(client).is_ok_and(reads_everything);
+        match message {
+            Kind::AskStatus(_) if self.out.has_room(peer) => {
+                self.out.answer_bulk(peer, Kind::Status(self.status(now)?))
+            }
+            Kind::AskDirectory(known) => self.show_directory(peer, known),
+            Kind::Hello(hello) => {
+                let welcome = is_serving.then(|| welcome(client, self.executor.seq()));
+                self.routes.add(peer, key, hello.instance);
+                self.show_directory(peer, hello.directory_version);
+                welcome.into_iter().for_each(|welcome| self.out.answer(peer, welcome));
+            }
+            Kind::Request(_) | Kind::Query(_) if !is_serving => {}
+            Kind::Request(signed) => self.on_request(now.monotonic, peer, key, signed)?,
+            Kind::Query(query) => {
+                self.executor.on_query(now.monotonic, &*self.store, (peer, key), query, &mut self.out)?
+            }
+            Kind::AskCheckpoint(known) if may_back_up => {
+                self.checkpoints.on_ask_checkpoint(peer, Seq(known), &mut self.out)
+            }
+            Kind::AskChunk(digest) if may_back_up => {
+                self.checkpoints.on_ask_chunk(peer, &digest, &*self.store, &mut self.out)?
+            }
+            _ => return Err(Offence::Unexpected.into()),
+        }
+        Ok(())
+    }
+
+    fn poll_checkpoints(&mut self, now: Duration) -> Result<()> {
+        while let Some(event) = self.checkpoints.poll(now, &mut *self.store, &mut self.out)? {
+            match (event, &mut self.membership) {
+                (Event::Installed(_), _) => self.executor.reload(&*self.store)?,
+                (Event::Stable(stable), Some(membership)) => {
+                    membership.commits.move_window(now, COMMITS, Position(stable.id.seq.0) + 1);
+                }
+                (Event::Stable(_), None) => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// The paper's main loop.
+    fn execute(&mut self, now: Duration) -> Result<()> {
+        let Some(membership) = &mut self.membership else { return Ok(()) };
+        let mut bytes = 0;
+        while self.checkpoints.is_usable() && self.store.backlog() < MAX_BACKLOG {
+            if bytes >= MAX_EXECUTED_BYTES_AT_ONCE {
+                self.wake_at = now;
+                break;
+            }
+            // After a gap, the batch at the window's start is of use only if it resets the store.
+            let next = Position(self.executor.seq().0) + 1;
+            let (position, received) = match membership.commits.receive(COMMITS, next) {
+                Received::TooOld(start) => (start, membership.commits.receive(COMMITS, start)),
+                received => (next, received),
+            };
+            let execute = match received {
+                Received::Message(message) => {
+                    bytes += message.len() + 1024;
+                    Execute::decode(message).ok()
+                }
+                Received::TooOld(_) | Received::Pending => None,
+            };
+            let has_gap = position > next || self.executor.is_blank();
+            let Some(execute) = execute.filter(|execute| execute.reset || !has_gap) else {
+                self.checkpoints.fetch(has_gap.then_some(Seq(position.0).back(1)));
+                break;
+            };
+            if execute.reset {
+                self.store.clear()?;
+                self.checkpoints.cleared();
+                self.executor.reload(&*self.store)?;
+            }
+            let is_marked = execute.checkpoint;
+            membership.forwarder.executed(now, &execute, &mut self.out);
+            self.executor.apply(&mut *self.store, execute, &self.routes, &mut self.out)?;
+            if is_marked {
+                self.store.checkpoint(self.executor.seq());
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Replica for Execution {
+    fn handle(&mut self, now: Now, from: Peer, message: Message) -> Result<()> {
+        let handled = match (message.kind, from) {
+            // A later release may know more kinds.
+            (None, _) => Err(Offence::Unexpected.into()),
+            (Some(message), Peer::Replica(key)) => self.on_replica(now.monotonic, key, message),
+            (Some(message), Peer::Client { key, .. }) => self.on_client(now, from, key, message),
+        };
+        self.out.settle(from, handled)
+    }
+
+    fn connected(&mut self, _now: Now, peer: Peer) {
+        let Peer::Replica(key) = peer else { return };
+        if self.genesis.index_of(&key).is_none() {
+            return self.checkpoints.ask_soon();
+        }
+        self.out.send(key, message::Kind::AskDirectory(self.directory.version()));
+        if let Some(membership) = &mut self.membership {
+            membership.commits.connected();
+            membership.forwarder.channel.connected(&key);
+        }
+    }
+
+    fn disconnected(&mut self, _now: Now, peer: Peer) {
+        match (peer, &mut self.membership) {
+            (Peer::Replica(key), Some(membership)) => membership.commits.disconnected(&key),
+            (Peer::Replica(_), None) => {}
+            (Peer::Client { .. }, _) => {
+                self.routes.remove(peer);
+                self.executor.forget(peer);
+            }
+        }
+    }
+
+    fn flush(&mut self, now: Now) -> Result<Vec<Envelope>> {
+        let now = now.monotonic;
+        self.wake_at = now + TICK;
+        if self.ask_directory.fire(now) {
+            self.out.multicast(self.genesis.agreement_keys(), message::Kind::AskDirectory(self.directory.version()));
+        }
+        self.poll_checkpoints(now)?;
+        self.execute(now)?;
+        if self.is_serving() {
+            self.executor.flush(now, &*self.store, &mut self.out)?;
+        }
+        if self.membership.is_some() {
+            self.choose_sources();
+            self.checkpoints.flush(now, self.executor.seq(), &self.sources, &mut *self.store, &mut self.out);
+        }
+        if let Some(membership) = &mut self.membership {
+            membership.flush(now, &self.genesis, self.checkpoints.newest_own(), &mut self.out);
+        }
+        Ok(self.out.take())
+    }
+
+    fn wake_at(&self) -> Duration {
+        self.wake_at
+    }
+
+    fn links(&self) -> &Links {
+        &self.links
+    }
+
+    fn knows_client(&self, key: &PublicKey) -> bool {
+        standing(self.executor.client(key)).is_ok()
+    }
+
+    fn status(&self, _now: Now) -> Result<ReplicaStatus> {
+        let group = self.directory.group_of(&self.signer.public_key());
+        let members = group.iter().flat_map(|group| &group.members);
+        let reach = 2 * self.genesis.parameters().checkpoint_batches;
+        let is_behind = self.checkpoints.newest_own().is_some_and(|newest| self.executor.seq() + reach < newest.id.seq);
+        let condition = match group {
+            None if self.executor.is_blank() => Some("waiting for the agreement group to list it in a group".into()),
+            None => Some("its group was removed".into()),
+            Some(_) => self
+                .checkpoints
+                .condition()
+                .or_else(|| (is_behind || self.executor.is_blank()).then(|| "catching up".into())),
+        };
+        let mut status = ReplicaStatus {
+            name: members
+                .filter(|member| member.key == self.signer.public_key().0[..])
+                .map(|member| &*member.name)
+                .collect(),
+            group: group.map_or(0, |group| group.id),
+            seq: self.executor.seq().0,
+            serving: self.is_serving(),
+            caught_up: condition.is_none(),
+            condition: condition.unwrap_or_default(),
+            offences: self.out.offences.report(self.links.known.iter()),
+            buffered_bytes: self.membership.as_ref().map_or(0, Membership::buffered_bytes) as u64,
+            ..ReplicaStatus::default()
+        };
+        self.checkpoints.report(&mut status);
+        if self.checkpoints.is_usable() {
+            self.executor.report(&*self.store, &mut status)?;
+        }
+        Ok(status)
+    }
+
+    fn take_timings(&mut self) -> Vec<(Stage, Duration)> {
+        self.out.take_timings()
+    }
 }

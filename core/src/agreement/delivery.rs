@@ -1,0 +1,146 @@
+//! Acting on the order: delivered batches, stable checkpoints, and a changed registry.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use spider_proto::{Certificate, Rejoin, Signature, entry, message};
+
+use super::Agreement;
+use super::batching::parse_batch;
+use super::entry::{Entry, Origin};
+use super::ledger::Ledger;
+use crate::checkpoint::Event;
+use crate::crypto::{Domain, PublicKey, encode};
+use crate::node::Stage;
+use crate::registry::agreement_members;
+use crate::storage::{Result, Space};
+use crate::types::Seq;
+
+/// Checkpoints that the store is still writing, at which delivery waits for the disk.
+const MAX_BACKLOG: usize = 3;
+/// Caps the work of one flush while catching up.
+const MAX_DELIVERED_AT_ONCE: usize = 256;
+
+impl Agreement {
+    /// Returns whether anything was delivered.
+    pub(super) fn deliver(&mut self, now: Duration) -> Result<bool> {
+        let first = self.ledger.seq();
+        for _ in 0..MAX_DELIVERED_AT_ONCE {
+            let is_ready = self.checkpoints.is_usable() && self.store.backlog() < MAX_BACKLOG;
+            let Some((seq, batch)) = is_ready.then(|| self.pbft.deliver()).flatten() else { break };
+            assert_eq!(seq, self.ledger.seq() + 1, "the black box delivers without gaps");
+            self.apply(now, &batch)?;
+        }
+        Ok(self.ledger.seq() > first)
+    }
+
+    fn apply(&mut self, now: Duration, batch: &Bytes) -> Result<()> {
+        let genesis = self.ledger.genesis.clone();
+        // A correct replica has prepared it, so it parses, and its requests' signatures hold.
+        let (time_ms, mut entries) = parse_batch(batch, &genesis).unwrap_or_default();
+        entries.retain(|entry| {
+            let holds = !matches!(entry, Entry::Proof(_))
+                || self.pool.has_verified(entry)
+                || (self.ledger.is_pending(entry)
+                    && entry.clone().verify(&genesis, &self.ledger.groups, &self.signer).is_ok());
+            if let Some(since) = holds.then(|| self.pool.ordered(entry.id())).flatten() {
+                self.out.time(Stage::Ordering, now.saturating_sub(since));
+            }
+            holds
+        });
+        for entry in &entries {
+            if let Entry::Request(request) = entry
+                && let Some(pair) = self.channels.get_mut(request.group)
+            {
+                pair.requests.close(&request.body.session);
+            }
+        }
+        let proving: Vec<_> = entries.iter().filter(|entry| matches!(entry, Entry::Proof(_))).map(Entry::id).collect();
+        let verdicts = self.ledger.apply(self.store.state_mut(Space::Protocol), time_ms, entries)?;
+        for (session, reply) in verdicts.replies {
+            self.routes.reply(session, reply, &mut self.out);
+        }
+        for (origin, _) in proving {
+            let Origin::Group(group) = origin else { continue };
+            if let Some((group, progress)) = self.ledger.groups.get(group) {
+                self.out.multicast(&crate::registry::member_keys(group), message::Kind::Proven(progress.proven));
+            }
+        }
+        let is_marked = verdicts.execute.checkpoint;
+        if let Some(executor) = &mut self.executor {
+            executor.apply(&mut *self.store, verdicts.execute, &self.routes, &mut self.out)?;
+        }
+        if is_marked {
+            // A restart begins at the checkpoint, and must find the decisions that led to it.
+            self.pbft.sync_deliveries()?;
+            self.store.checkpoint(self.ledger.seq());
+            self.unstable.push(self.ledger.seq());
+        }
+        self.follow_registry(now);
+        Ok(())
+    }
+
+    pub(super) fn poll_checkpoints(&mut self, now: Duration) -> Result<()> {
+        while let Some(event) = self.checkpoints.poll(now, &mut *self.store, &mut self.out)? {
+            match event {
+                Event::Installed(seq) => {
+                    self.ledger = Ledger::load(&self.ledger.genesis, self.store.state(Space::Protocol))?;
+                    self.executor.iter_mut().try_for_each(|executor| executor.reload(&*self.store))?;
+                    self.pbft.resume_at(seq);
+                    self.unstable.clear();
+                    self.follow_registry(now);
+                }
+                Event::Stable(stable) => {
+                    self.unstable.retain(|seq| *seq > stable.id.seq);
+                    self.pbft.gc(stable.id.seq, stable.certificate.clone())?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Brings epochs, channels, links and the signed directory in line with the ledger.
+    pub(super) fn follow_registry(&mut self, now: Duration) {
+        for (replica, rejoined) in self.ledger.head.rejoined.iter().enumerate() {
+            self.pbft.set_epoch(replica, rejoined.epoch);
+        }
+        let directory = self.ledger.groups.directory();
+        if self.directory.0 == directory.version {
+            return;
+        }
+        let body = encode(directory);
+        let signatures = vec![Signature { signer: self.me as u32, value: self.signer.sign(Domain::Directory, &body) }];
+        self.directory = (directory.version, message::Kind::Directory(Certificate { body, signatures }).into());
+        self.channels.follow(now, &self.ledger, &self.signer);
+        self.routes.broadcast(&self.directory.1, &mut self.out);
+        for key in self.channels.members().filter_map(|member| PublicKey::parse(&member.key)) {
+            self.out.send(key, self.directory.1.clone());
+        }
+        self.update_links();
+    }
+
+    /// Of two agreement replicas, the earlier one dials.
+    pub(super) fn update_links(&mut self) {
+        let mut peers = agreement_members(&self.ledger.genesis, &self.ledger.groups.directory().agreement);
+        peers.remove(self.me);
+        self.links.version += 1;
+        self.links.dial = peers[self.me..].to_vec();
+        self.links.known = peers.into_iter().chain(self.channels.members().cloned()).collect();
+    }
+
+    /// A replica that lost its log may have voted up to one pipeline past what was ordered by then. So it gets a fresh
+    /// nonce ordered, and votes again once it holds a stable checkpoint a pipeline later.
+    pub(super) fn rejoin(&mut self, now: Duration) {
+        let last = self.ledger.head.rejoined[self.me];
+        if last.epoch > 0 && last.nonce == self.nonce {
+            if self.checkpoints.stable_seq() >= Seq(last.seq) + self.ledger.genesis.parameters().pipeline {
+                tracing::info!(epoch = last.epoch, "rebuilt from the peers; voting again");
+                self.pbft.start_voting(now, last.epoch, &mut self.out);
+            }
+        } else if self.rejoin_timer.fire(now) {
+            let rejoin = Rejoin { replica: self.me as u32, epoch: last.epoch + 1, nonce: self.nonce };
+            let entry = entry::Kind::Rejoin(self.signer.seal(Domain::Rejoin, &rejoin));
+            self.out.broadcast(self.ledger.genesis.agreement_keys(), self.me, message::Kind::Order(entry.into()));
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! Verified entries that wait to be ordered.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use prost::Message;
+use spider_proto as proto;
+
+use super::entry::{Entry, Origin};
+use crate::budget::Budget;
+use crate::crypto::{PublicKey, Verified};
+use crate::limits::{KIB, MAX_BATCH_BYTES, MAX_BATCH_ENTRIES};
+use crate::outbox::Offence;
+use crate::types::{GroupId, ReplicaIndex};
+
+/// What an entry costs beside its bytes. It also bounds their number, and so how long the last one waits.
+const OVERHEAD: usize = 4 * KIB;
+/// Longer than any leader gets to order an entry.
+const EXPIRY: Duration = Duration::from_secs(60);
+
+/// Whose room an entry takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Source {
+    /// Its request channel or, for the agreement group, its clients' own connections.
+    Group(GroupId),
+    Replica(ReplicaIndex),
+}
+
+#[derive(Debug)]
+pub struct Waiting {
+    pub entry: Verified<Entry>,
+    pub wire: proto::Entry,
+    pub since: Duration,
+    /// When it was last shown to the leader.
+    pub forwarded: Duration,
+    /// The leader's term in which this replica proposed it.
+    proposed_in: Option<u64>,
+    charge: Option<(Source, PublicKey, usize)>,
+}
+
+pub struct Pool {
+    /// In order of arrival. An entry that supersedes another takes its place.
+    queue: BTreeMap<u64, Waiting>,
+    places: BTreeMap<Origin, u64>,
+    arrivals: u64,
+    budget: Budget<Source>,
+}
+
+impl Pool {
+    pub fn new() -> Self {
+        Self { queue: BTreeMap::new(), places: BTreeMap::new(), arrivals: 0, budget: Budget::for_requests() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.queue.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.budget.total()
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Waiting> {
+        self.queue.values_mut()
+    }
+
+    fn get(&self, origin: Origin) -> Option<&Waiting> {
+        self.queue.get(self.places.get(&origin)?)
+    }
+
+    /// Whether this entry, or one that supersedes it, is here.
+    pub fn covers(&self, (origin, number): (Origin, u64)) -> bool {
+        self.get(origin).is_some_and(|waiting| waiting.entry.id().1 >= number)
+    }
+
+    /// Whether exactly this entry is here, so that its signatures need no second check.
+    pub fn has_verified(&self, entry: &Entry) -> bool {
+        self.get(entry.id().0).is_some_and(|waiting| waiting.wire == entry.to_wire())
+    }
+
+    /// Proofs and rejoins are few, and always have room.
+    pub fn check_room(&self, source: Source, entry: &Entry) -> Result<(), Offence> {
+        let fits =
+            charge(source, entry).is_none_or(|(source, client, bytes)| self.budget.fits(source, Some(client), bytes));
+        if fits { Ok(()) } else { Err(Offence::OverLimit) }
+    }
+
+    pub fn insert(&mut self, now: Duration, source: Source, entry: Verified<Entry>) {
+        let (origin, _) = entry.id();
+        self.arrivals += 1;
+        let place = self.places.get(&origin).copied().unwrap_or(self.arrivals);
+        self.remove(origin);
+        let charge = charge(source, &entry);
+        charge.into_iter().for_each(|(source, client, bytes)| self.budget.charge(source, Some(client), bytes));
+        let waiting = Waiting { wire: entry.to_wire(), entry, since: now, forwarded: now, proposed_in: None, charge };
+        self.places.insert(origin, place);
+        self.queue.insert(place, waiting);
+    }
+
+    fn remove(&mut self, origin: Origin) -> Option<Waiting> {
+        let waiting = self.queue.remove(&self.places.remove(&origin)?)?;
+        waiting.charge.into_iter().for_each(|(source, client, bytes)| self.budget.refund(source, Some(client), bytes));
+        Some(waiting)
+    }
+
+    /// Drops what an ordered entry supersedes, and returns when that had arrived.
+    pub fn ordered(&mut self, (origin, number): (Origin, u64)) -> Option<Duration> {
+        self.get(origin).filter(|waiting| waiting.entry.id().1 <= number)?;
+        self.remove(origin).map(|waiting| waiting.since)
+    }
+
+    pub fn purge(&mut self, now: Duration, is_pending: impl Fn(&Entry) -> bool) {
+        let stale = self.queue.values().filter(|waiting| waiting.since + EXPIRY <= now || !is_pending(&waiting.entry));
+        for origin in stale.map(|waiting| waiting.entry.id().0).collect::<Vec<_>>() {
+            self.remove(origin);
+        }
+    }
+
+    /// The oldest entries that fit a batch and have not been proposed in this term.
+    pub fn take_batch(&mut self, term: u64, mut may_go: impl FnMut(&Entry) -> bool) -> Vec<proto::Entry> {
+        let (mut entries, mut room) = (Vec::new(), MAX_BATCH_BYTES - KIB);
+        for waiting in self.queue.values_mut().filter(|waiting| waiting.proposed_in != Some(term)) {
+            let size = waiting.wire.encoded_len() + 8;
+            if entries.len() == MAX_BATCH_ENTRIES || size > room {
+                break;
+            }
+            if may_go(&waiting.entry) {
+                (waiting.proposed_in, room) = (Some(term), room - size);
+                entries.push(waiting.wire.clone());
+            }
+        }
+        entries
+    }
+}
+
+fn charge(source: Source, entry: &Entry) -> Option<(Source, PublicKey, usize)> {
+    let Entry::Request(request) = entry else { return None };
+    let bytes = request.signed.body.len() + size_of_val(&request.body.operations[..]) + OVERHEAD;
+    Some((source, request.session.client, bytes))
+}

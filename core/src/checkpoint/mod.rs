@@ -1,0 +1,362 @@
+//! The paper's checkpoint component: making checkpoints stable, and fetching them (section 3.4 and the appendix).
+
+mod claims;
+mod transfer;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use spider_proto::{Certificate, Chunk, ReplicaStatus, message};
+
+pub use self::claims::{Certified, Signers};
+use self::claims::{Claim, Claims};
+use self::transfer::Transfer;
+use crate::crypto::{Digest, PublicKey, Signer, Verified, encode};
+use crate::node::Peer;
+use crate::outbox::{Fault, Offence, Outbox};
+use crate::storage::{CheckpointId, Result, Store, StoreEvent, decode_stored};
+use crate::types::{GroupId, Interval, Seq};
+
+const STABLE_NOTE: &str = "stable";
+const DIVERGED_NOTE: &str = "diverged";
+const ASK_PERIOD: Duration = Duration::from_millis(500);
+/// A replica that makes no progress for this long, while its group has a later checkpoint, fetches that.
+const STALL: Duration = Duration::from_secs(1);
+/// Superseded checkpoints stay this long, and at most this many, so that a distant replica can finish fetching one.
+const LINGER: Duration = Duration::from_secs(10);
+const MAX_LINGERING: usize = 16;
+const MAX_CERTIFICATES: usize = 16;
+
+#[derive(Clone, Debug)]
+pub enum Event {
+    /// The store now holds this checkpoint's state, and the host has to load it.
+    Installed(Seq),
+    /// This checkpoint and its certificate are synced.
+    Stable(Verified<Certified>),
+}
+
+#[derive(Default)]
+struct Counts {
+    checkpoints: u64,
+    transfers: u64,
+    transferred_bytes: u64,
+    divergences: u64,
+}
+
+pub struct Checkpoints {
+    signer: Signer,
+    /// Unset until an execution replica has learned its group.
+    claims: Option<Claims>,
+    /// The newest certificates seen, whether or not the store has their checkpoints.
+    certified: BTreeMap<Seq, Verified<Certified>>,
+    stable: Option<Verified<Certified>>,
+    superseded: VecDeque<(Seq, Duration)>,
+    /// The replicas that have shown a certificate, so that they probably hold it, with its sequence number.
+    offers: BTreeMap<PublicKey, Seq>,
+    /// The host cannot go on without a checkpoint from here on.
+    needed: Option<Seq>,
+    /// The host's last sequence number, and since when.
+    progress: (Seq, Duration),
+    transfer: Option<Transfer>,
+    installing: bool,
+    diverged: bool,
+    /// The store's checkpoints may have changed, or a certificate has come.
+    unsettled: bool,
+    ask: Interval,
+    counts: Counts,
+}
+
+impl Checkpoints {
+    pub fn open(signer: Signer, store: &dyn Store) -> Result<Self> {
+        let noted = store.note(STABLE_NOTE)?.map(|bytes| decode_stored("the stable checkpoint", bytes)).transpose()?;
+        let stable = noted.and_then(Certified::parse).filter(|stable| store.checkpoints().contains(&stable.id));
+        let stable = stable.map(Verified);
+        Ok(Self {
+            signer,
+            claims: None,
+            certified: stable.iter().map(|stable| (stable.id.seq, stable.clone())).collect(),
+            stable,
+            superseded: VecDeque::new(),
+            offers: BTreeMap::new(),
+            needed: None,
+            progress: Default::default(),
+            transfer: None,
+            installing: false,
+            diverged: store.note(DIVERGED_NOTE)?.is_some_and(|flag| !flag.is_empty()),
+            unsettled: true,
+            ask: Interval::new(ASK_PERIOD),
+            counts: Counts::default(),
+        })
+    }
+
+    /// Names this replica's group, and signs what the store holds and the group has not yet certified.
+    pub fn join(&mut self, signers: Signers, store: &dyn Store, out: &mut Outbox) {
+        let own = self.stable.as_ref().is_some_and(|stable| stable.group == signers.group);
+        let first = self.stable_seq() + u64::from(own);
+        self.claims = Some(Claims::new(signers, &self.signer));
+        store.checkpoints().into_iter().filter(|id| id.seq >= first).for_each(|id| self.sign(id, out));
+    }
+
+    pub fn stable(&self) -> Option<&Verified<Certified>> {
+        self.stable.as_ref()
+    }
+
+    pub fn stable_seq(&self) -> Seq {
+        self.stable.as_ref().map_or(Seq(0), |stable| stable.id.seq)
+    }
+
+    /// The newest checkpoint that this replica's own group has certified.
+    pub fn newest_own(&self) -> Option<&Certified> {
+        self.certified.values().rev().map(|certified| &certified.0).find(|certified| self.is_own(certified.group))
+    }
+
+    /// Whether the store's state may be read and changed.
+    pub fn is_usable(&self) -> bool {
+        !self.installing && !self.diverged
+    }
+
+    pub fn is_fetching(&self) -> bool {
+        self.needed.is_some() || self.diverged || self.transfer.is_some()
+    }
+
+    /// The paper's `fetch_cp`: get a checkpoint from `seq` on. `None` withdraws the need.
+    pub fn fetch(&mut self, seq: Option<Seq>) {
+        if self.needed.is_none() && seq.is_some() {
+            self.ask_soon();
+        }
+        self.needed = seq;
+    }
+
+    pub fn ask_soon(&mut self) {
+        self.ask = Interval::new(ASK_PERIOD);
+    }
+
+    /// The host has emptied the store.
+    pub fn cleared(&mut self) {
+        (self.stable, self.transfer, self.needed) = (None, None, None);
+        self.superseded.clear();
+    }
+
+    fn is_own(&self, group: GroupId) -> bool {
+        self.claims.as_ref().is_some_and(|claims| claims.signers.group == group)
+    }
+
+    fn sign(&mut self, id: CheckpointId, out: &mut Outbox) {
+        if let Some(certified) = self.claims.as_mut().and_then(|claims| claims.sign(id, &self.signer, out)) {
+            self.keep(certified, out);
+        }
+    }
+
+    /// Takes a member's claim or a certificate. `foreign` knows the members of other groups.
+    pub fn on_checkpoint(
+        &mut self,
+        from: PublicKey,
+        certificate: Certificate,
+        foreign: impl Fn(GroupId) -> Option<Signers>,
+        out: &mut Outbox,
+    ) -> std::result::Result<(), Offence> {
+        let unchecked = Certified::parse(certificate).ok_or(Offence::Malformed)?;
+        let (seq, stable) = (unchecked.id.seq, self.stable_seq());
+        let Some(claims) = &mut self.claims else { return Ok(()) };
+        let known = self.certified.get(&seq).filter(|known| known.group == unchecked.group);
+        if known.is_some_and(|known| known.id != unchecked.id) {
+            return Err(Offence::WrongCheckpoint);
+        }
+        if let Some(claim) = Claim::of(&unchecked) {
+            if known.is_none()
+                && seq >= stable
+                && let Some(certified) = claims.add(from, claim, &self.signer)?
+            {
+                self.keep(certified, out);
+            }
+            return Ok(());
+        }
+        if known.is_none() {
+            let is_own = claims.signers.group == unchecked.group;
+            let signers = if is_own { Some(claims.signers.clone()) } else { foreign(unchecked.group) };
+            let certified = signers.ok_or(Offence::Unexpected)?.verify(unchecked, &self.signer)?;
+            self.keep(certified, out);
+        }
+        self.offers.insert(from, seq);
+        Ok(())
+    }
+
+    fn keep(&mut self, certified: Verified<Certified>, out: &mut Outbox) {
+        let seq = certified.id.seq;
+        if self.is_own(certified.group) {
+            self.claims.iter().for_each(|claims| claims.blame_dissenters(certified.id, out));
+            self.certified.insert(seq, certified);
+        } else {
+            self.certified.entry(seq).or_insert(certified);
+        }
+        if self.certified.len() > MAX_CERTIFICATES {
+            self.certified.pop_first();
+        }
+        self.unsettled = true;
+    }
+
+    /// Shows the stable checkpoint to one who lacks it, and repeats this replica's claims to a member.
+    pub fn on_ask_checkpoint(&self, from: Peer, known: Seq, out: &mut Outbox) {
+        if !out.has_room(from) {
+            return;
+        }
+        if let Some(stable) = self.stable.as_ref().filter(|stable| stable.id.seq > known && self.is_usable()) {
+            out.answer_bulk(from, message::Kind::Checkpoint(stable.certificate.clone()));
+        }
+        if let (Some(claims), Peer::Replica(member)) = (&self.claims, from) {
+            claims.repeat(member, known.max(self.settled_seq()), out);
+        }
+    }
+
+    /// The stable checkpoint, or the one before it if only another group has signed it.
+    fn settled_seq(&self) -> Seq {
+        self.stable.as_ref().map_or(Seq(0), |stable| stable.id.seq.back(u64::from(!self.is_own(stable.group))))
+    }
+
+    pub fn on_ask_chunk(
+        &self,
+        from: Peer,
+        digest: &[u8],
+        store: &dyn Store,
+        out: &mut Outbox,
+    ) -> std::result::Result<(), Fault> {
+        let digest = Digest::parse(digest).ok_or(Offence::Malformed)?;
+        if !out.has_room(from) {
+            return Err(Offence::OverLimit.into());
+        }
+        let data = if self.installing { None } else { store.chunk(&digest)? };
+        out.answer_bulk(from, message::Kind::Chunk(Chunk { digest: digest.to_bytes(), data }));
+        Ok(())
+    }
+
+    pub fn on_chunk(&mut self, from: PublicKey, chunk: Chunk, store: &mut dyn Store) -> std::result::Result<(), Fault> {
+        if let Some(transfer) = &mut self.transfer {
+            self.counts.transferred_bytes += transfer.on_chunk(from, chunk, store)? as u64;
+        }
+        Ok(())
+    }
+
+    /// The next thing that the host has to act on. Call it until it returns `None`.
+    pub fn poll(&mut self, now: Duration, store: &mut dyn Store, out: &mut Outbox) -> Result<Option<Event>> {
+        while let Some(event) = store.poll()? {
+            self.unsettled = true;
+            match event {
+                StoreEvent::Saved(id) => self.sign(id, out),
+                StoreEvent::Installed(id) => {
+                    tracing::info!(seq = id.seq.0, "installed a checkpoint from the peers");
+                    if self.diverged {
+                        store.set_note(DIVERGED_NOTE, Default::default())?;
+                    }
+                    (self.installing, self.diverged) = (false, false);
+                    self.counts.transfers += 1;
+                    self.cleared();
+                    self.claims.iter_mut().for_each(Claims::withdraw_own);
+                    self.sign(id, out);
+                    return Ok(Some(Event::Installed(id.seq)));
+                }
+            }
+        }
+        if self.is_usable() && std::mem::take(&mut self.unsettled) { self.settle(now, store) } else { Ok(None) }
+    }
+
+    /// Compares the store's checkpoints with the certified ones.
+    fn settle(&mut self, now: Duration, store: &mut dyn Store) -> Result<Option<Event>> {
+        let mut newest = None;
+        for held in store.checkpoints() {
+            let Some(certified) = self.certified.get(&held.seq) else { continue };
+            if certified.id == held {
+                newest = Some(certified.clone());
+            } else if self.is_own(certified.group) {
+                let (seq, own, stable) = (held.seq.0, held.digest, certified.id.digest);
+                tracing::error!(seq, %own, %stable, "this replica's state has diverged; it stops serving and repairs itself");
+                store.set_note(DIVERGED_NOTE, b"1"[..].into())?;
+                (self.diverged, self.transfer) = (true, None);
+                self.counts.divergences += 1;
+                self.ask_soon();
+                return Ok(None);
+            }
+        }
+        let rank = |certified: &Verified<Certified>| (certified.id.seq, self.is_own(certified.group));
+        let Some(newest) = newest.filter(|newest| Some(rank(newest)) > self.stable.as_ref().map(rank)) else {
+            return Ok(None);
+        };
+        store.set_note(STABLE_NOTE, encode(&newest.certificate))?;
+        self.counts.checkpoints += 1;
+        self.superseded.extend(self.stable.replace(newest.clone()).map(|older| (older.id.seq, now)));
+        while self.superseded.len() > MAX_LINGERING
+            || self.superseded.front().is_some_and(|(_, at)| *at + LINGER <= now)
+        {
+            self.superseded.pop_front();
+        }
+        store.release(self.superseded.front().map_or(newest.id.seq, |(seq, _)| *seq))?;
+        Ok(Some(Event::Stable(newest)))
+    }
+
+    /// Asks around, and fetches a checkpoint if the host, which is at `applied`, needs one.
+    /// `others` are the replicas of other groups that may be asked.
+    pub fn flush(
+        &mut self,
+        now: Duration,
+        applied: Seq,
+        others: &[PublicKey],
+        store: &mut dyn Store,
+        out: &mut Outbox,
+    ) {
+        let Some(claims) = self.claims.as_ref().filter(|_| !self.installing) else { return };
+        let newest = self.certified.values().next_back();
+        let is_ahead = newest.is_some_and(|newest| newest.id.seq > applied);
+        if self.progress.0 != applied || !is_ahead {
+            self.progress = (applied, now);
+        }
+        if self.ask.fire(now) {
+            let ask = message::Kind::AskCheckpoint(if self.diverged { 0 } else { self.settled_seq().0 });
+            claims.ask_members(ask.clone(), out);
+            out.multicast(others, ask);
+        }
+        let is_stalled = self.progress.1 + STALL <= now;
+        // A diverged replica takes any checkpoint that it can go on from, even an earlier one than its own.
+        let least =
+            if self.diverged { Some(self.stable_seq()) } else { self.needed.max(is_stalled.then_some(applied + 1)) };
+        let is_useful = |id: CheckpointId| self.diverged || id.seq > applied;
+        self.transfer.take_if(|transfer| !is_useful(transfer.target.id));
+        let newest = newest.filter(|newest| is_useful(newest.id));
+        match (&mut self.transfer, newest) {
+            (None, Some(newest)) if least.is_some_and(|least| newest.id.seq >= least) => {
+                tracing::info!(applied = applied.0, seq = newest.id.seq.0, "fetching a checkpoint");
+                self.transfer = Some(Transfer::new(newest.clone()));
+            }
+            (Some(transfer), Some(newest)) => transfer.retarget_if_gone(newest),
+            _ => {}
+        }
+        let Some(transfer) = &mut self.transfer else { return };
+        if !transfer.is_complete() {
+            let sources = self.offers.iter().filter(|(_, offered)| **offered >= transfer.target.id.seq);
+            let sources: Vec<_> = sources.map(|(key, _)| (*key, !claims.signers.keys.contains(key))).collect();
+            transfer.request(now, &sources, out);
+        } else if store.backlog() == 0 {
+            // The certificate may have been crowded out by newer ones meanwhile.
+            self.certified.insert(transfer.target.id.seq, transfer.target.clone());
+            store.install(self.diverged);
+            (self.transfer, self.installing) = (None, true);
+        }
+    }
+
+    /// Why the replica's state is not current, if it is not.
+    pub fn condition(&self) -> Option<String> {
+        match &self.transfer {
+            _ if self.diverged => Some("its state diverged from its group's, and it is repairing itself".into()),
+            _ if self.installing => Some("installing a checkpoint".into()),
+            Some(transfer) => Some(format!("fetching a checkpoint, {} chunks to go", transfer.remaining())),
+            None => self.needed.map(|_| "it needs a checkpoint, and no replica that has one is reachable".into()),
+        }
+    }
+
+    pub fn report(&self, status: &mut ReplicaStatus) {
+        if let Some(stable) = &self.stable {
+            (status.checkpoint_seq, status.checkpoint_digest) = (stable.id.seq.0, stable.id.digest.to_bytes());
+        }
+        let Counts { checkpoints, transfers, transferred_bytes, divergences } = self.counts;
+        (status.checkpoints, status.transfers) = (checkpoints, transfers);
+        (status.transferred_bytes, status.divergences) = (transferred_bytes, divergences);
+    }
+}

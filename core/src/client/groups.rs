@@ -1,0 +1,224 @@
+//! Which replicas a client talks to, and which group it uses for what.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use spider_proto::{Certificate, Hello, Member, Refusal, Welcome, message};
+
+use crate::crypto::{PublicKey, Signer};
+use crate::genesis::Genesis;
+use crate::outbox::{Offence, Outbox, detach_message};
+use crate::quorum::execution_faults;
+use crate::registry::{DirectoryTracker, agreement_members, member_keys};
+use crate::types::{GroupId, Seq};
+
+const HELLO_PERIOD: Duration = Duration::from_secs(2);
+/// While calls wait for a group to welcome the client.
+const EAGER_HELLO_PERIOD: Duration = Duration::from_millis(100);
+/// A replica that has not answered for this long is taken to be gone.
+const WELCOME_LIFE: Duration = Duration::from_secs(5);
+/// How long the preferred groups get to answer before all are tried.
+const SEARCH_AFTER: Duration = Duration::from_secs(1);
+/// How long a group that failed is avoided, and how long links outlive their use.
+const MEMORY: Duration = Duration::from_secs(30);
+/// A client that was just added may not yet be known in a distant region.
+const REFUSAL_GRACE: Duration = Duration::from_millis(700);
+
+/// Each has a group of its own, so that weak reads stay local while writes have to go elsewhere.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Purpose {
+    Ordered,
+    Weak,
+    Commands,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Target {
+    pub id: GroupId,
+    pub keys: Vec<PublicKey>,
+    pub faults: usize,
+    is_local: bool,
+}
+
+#[derive(Default)]
+struct Choice {
+    group: Option<GroupId>,
+    /// Since when calls have waited without a group that works.
+    wanting_since: Option<Duration>,
+    avoided: BTreeMap<GroupId, Duration>,
+}
+
+#[derive(Default)]
+struct Link {
+    greeted: Option<Duration>,
+    welcome: Option<(Welcome, Duration)>,
+}
+
+pub(super) struct Groups {
+    genesis: Genesis,
+    region: String,
+    pub directory: DirectoryTracker,
+    /// The agreement group, then every active group.
+    targets: Vec<Target>,
+    choices: [Choice; 3],
+    links: BTreeMap<PublicKey, Link>,
+    /// The groups that are dialled, and until when.
+    dialled: BTreeMap<GroupId, Duration>,
+    pub members: (u64, Vec<Member>),
+    refused_since: Option<Duration>,
+}
+
+impl Groups {
+    pub fn new(genesis: Genesis, region: String, now: Duration) -> Self {
+        let (directory, targets, choices, links, dialled, members) = Default::default();
+        let mut groups =
+            Self { genesis, region, directory, targets, choices, links, dialled, members, refused_since: None };
+        groups.dialled.insert(GroupId::AGREEMENT, now);
+        groups.follow_directory();
+        groups
+    }
+
+    pub fn connected(&mut self, replica: PublicKey) {
+        self.links.insert(replica, Link::default());
+    }
+
+    pub fn disconnected(&mut self, replica: &PublicKey) {
+        self.links.remove(replica);
+    }
+
+    pub fn is_connected(&self, replica: &PublicKey) -> bool {
+        self.links.contains_key(replica)
+    }
+
+    pub fn on_welcome(&mut self, now: Duration, from: &PublicKey, welcome: &Welcome) {
+        self.links.get_mut(from).into_iter().for_each(|link| link.welcome = Some((detach_message(welcome), now)));
+    }
+
+    pub fn on_directory(&mut self, certificate: &Certificate, signer: &Signer) -> Result<(), Offence> {
+        if self.directory.offer(certificate, &self.genesis, signer)? {
+            self.follow_directory();
+        }
+        Ok(())
+    }
+
+    fn follow_directory(&mut self) {
+        let (keys, faults) = (self.genesis.agreement_keys().to_vec(), self.genesis.faults());
+        let active = self.directory.groups().iter().filter(|group| group.active).map(|group| Target {
+            id: GroupId(group.id),
+            keys: member_keys(group),
+            faults: execution_faults(group.members.len()),
+            is_local: group.region == self.region,
+        });
+        self.targets =
+            [Target { id: GroupId::AGREEMENT, keys, faults, is_local: true }].into_iter().chain(active).collect();
+        self.list_members();
+    }
+
+    fn list_members(&mut self) {
+        let groups = self.directory.groups().iter().filter(|group| self.dialled.contains_key(&GroupId(group.id)));
+        let mut members: Vec<Member> = groups.flat_map(|group| group.members.clone()).collect();
+        if self.dialled.contains_key(&GroupId::AGREEMENT) {
+            members
+                .extend(agreement_members(&self.genesis, self.directory.get().map_or(&[], |(all, _)| &all.agreement)));
+        }
+        if members != self.members.1 {
+            self.members = (self.members.0 + 1, members);
+        }
+    }
+
+    fn candidates(&self, purpose: Purpose) -> &[Target] {
+        let (agreement, groups) = self.targets.split_at(1);
+        if purpose == Purpose::Commands || self.genesis.hosts_application() { agreement } else { groups }
+    }
+
+    pub fn target(&self, purpose: Purpose) -> Option<&Target> {
+        self.candidates(purpose).iter().find(|target| Some(target.id) == self.choices[purpose as usize].group)
+    }
+
+    fn welcomes<'a>(&'a self, now: Duration, target: &'a Target) -> impl Iterator<Item = &'a Welcome> + Clone {
+        let welcomes = target.keys.iter().filter_map(|key| self.links.get(key)?.welcome.as_ref());
+        welcomes.filter(move |(_, at)| now < *at + WELCOME_LIFE).map(|(welcome, _)| welcome)
+    }
+
+    /// The latest birth that f+1 replicas, so a correct one, would admit.
+    pub fn birth(&self, now: Duration, target: &Target) -> Option<Seq> {
+        let welcomes = self.welcomes(now, target).filter(|welcome| welcome.refusal.is_none());
+        let admits =
+            |birth: &u64| welcomes.clone().filter(|one| one.session_floor < *birth && *birth <= one.seq).count();
+        welcomes.clone().map(|welcome| welcome.seq).filter(|birth| admits(birth) > target.faults).max().map(Seq)
+    }
+
+    /// Asks for fresh welcomes, since the last ones gave a birth that is no longer admitted.
+    pub fn forget_births(&mut self) {
+        self.links.values_mut().for_each(|link| *link = Link::default());
+    }
+
+    /// What f+1 replicas say against this client.
+    fn refusal<'a>(&'a self, now: Duration, target: &'a Target) -> Option<&'a Refusal> {
+        let refusals = self.welcomes(now, target).filter_map(|welcome| welcome.refusal.as_ref());
+        refusals.clone().find(|refusal| refusals.clone().filter(|other| other == refusal).count() > target.faults)
+    }
+
+    /// Whether calls may be sent. If not, they wait, or fail with a refusal that has lasted.
+    pub fn admission(&mut self, now: Duration, purpose: Purpose) -> Result<Option<Target>, Refusal> {
+        let Some(target) = self.target(purpose).cloned() else { return Ok(None) };
+        let Some(refusal) = self.refusal(now, &target).cloned() else {
+            self.refused_since = None;
+            return Ok(Some(target));
+        };
+        if now < *self.refused_since.get_or_insert(now) + REFUSAL_GRACE {
+            return Ok(None);
+        }
+        self.refused_since = None;
+        Err(refusal)
+    }
+
+    /// The group has let a call wait for too long.
+    pub fn avoid(&mut self, now: Duration, purpose: Purpose, group: GroupId) {
+        self.choices[purpose as usize].avoided.insert(group, now + MEMORY);
+    }
+
+    /// Picks a group for each purpose, dials what that takes, and greets. `busy` tells which purposes have calls.
+    pub fn choose(&mut self, now: Duration, busy: [bool; 3], instance: u64, out: &mut Outbox) {
+        let mut wanted = BTreeSet::new();
+        let mut is_eager = self.refused_since.is_some();
+        if self.directory.get().is_none() {
+            wanted.insert(GroupId::AGREEMENT);
+            is_eager = true;
+        }
+        for (purpose, is_busy) in [Purpose::Ordered, Purpose::Weak, Purpose::Commands].into_iter().zip(busy) {
+            self.choices[purpose as usize].avoided.retain(|_, until| now < *until);
+            let (choice, candidates) = (&self.choices[purpose as usize], self.candidates(purpose));
+            // Among distant groups, the first to answer is the nearest, and it stays. Of all that failed, the one that
+            // did so longest ago gets another try.
+            let rank =
+                |target: &&Target| (choice.avoided.get(&target.id), !target.is_local, Some(target.id) != choice.group);
+            let best =
+                candidates.iter().filter(|target| self.welcomes(now, target).count() > target.faults).min_by_key(rank);
+            let is_wanting = is_busy && best.is_none_or(|best| choice.avoided.contains_key(&best.id));
+            let has_waited = choice.wanting_since.is_some_and(|since| since + SEARCH_AFTER <= now);
+            let is_searching =
+                is_wanting && (has_waited || best.is_some() || !candidates.iter().any(|one| one.is_local));
+            if is_busy || purpose != Purpose::Commands {
+                let dialled = candidates.iter().filter(|one| is_searching || one.is_local || Some(*one) == best);
+                wanted.extend(dialled.map(|target| target.id).chain(is_searching.then_some(GroupId::AGREEMENT)));
+            }
+            is_eager |= is_busy && best.is_none_or(|best| purpose != Purpose::Weak && self.birth(now, best).is_none());
+            let (group, wanting_since) =
+                (best.map(|best| best.id), is_wanting.then(|| choice.wanting_since.unwrap_or(now)));
+            let choice = &mut self.choices[purpose as usize];
+            (choice.group, choice.wanting_since) = (group, wanting_since);
+        }
+        let before = self.dialled.len();
+        self.dialled.extend(wanted.into_iter().map(|group| (group, now + MEMORY)));
+        let added = self.dialled.len() > before;
+        if self.dialled.extract_if(.., |_, until| *until <= now).count() > 0 || added {
+            self.list_members();
+        }
+        let period = if is_eager { EAGER_HELLO_PERIOD } else { HELLO_PERIOD };
+        for (&key, link) in self.links.iter_mut().filter(|(_, link)| link.greeted.is_none_or(|at| at + period <= now)) {
+            link.greeted = Some(now);
+            out.send(key, message::Kind::Hello(Hello { instance, directory_version: self.directory.version() }));
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! Running ordered batches on the application, and the reply cache (the paper's `u[c]`).
+//!
+//! All that it stores is the same in every group, so all groups have equal digests at equal sequence numbers.
+
+use bytes::Bytes;
+use prost::Message;
+use spider_proto::{
+    Client, Execute, ExecutionHead, Outcome, Refusal, RefusalCode, ReplicaStatus, Reply, Request, RequestKind, Results,
+    Rights, step,
+};
+
+use super::queries::Parked;
+use crate::application::{Application, Caller, Clock};
+use crate::crypto::{PublicKey, encode};
+use crate::genesis::Genesis;
+use crate::limits::{KIB, READ_RESULT_BUDGET, WRITE_RESULT_BUDGET};
+use crate::outbox::Outbox;
+use crate::registry::Clients;
+use crate::routes::Routes;
+use crate::storage::{MAX_VALUE_BYTES, Result, Space, Store, load};
+use crate::types::{Seq, SessionId};
+
+const HEAD_KEY: &[u8] = b"x";
+const CLIENT_TAG: u8 = b'p';
+const REPLY_TAG: u8 = b'r';
+/// An application that ignores its budget must not overflow a message or the store.
+const MAX_OUTCOME_BYTES: usize = MAX_VALUE_BYTES - KIB;
+
+pub struct Executor {
+    application: Box<dyn Application>,
+    /// A leader's timestamp can be one clock bound behind real time, and the next one's one bound ahead.
+    allowance_ms: u64,
+    pub(super) head: ExecutionHead,
+    pub(super) revision: u64,
+    clients: Clients,
+    pub(super) parked: Parked,
+}
+
+impl Executor {
+    pub fn open(genesis: &Genesis, application: Box<dyn Application>, store: &dyn Store) -> Result<Self> {
+        let mut executor = Self {
+            application,
+            allowance_ms: 2 * genesis.parameters().clock_bound_ms,
+            head: ExecutionHead::default(),
+            revision: 0,
+            clients: Clients::empty(CLIENT_TAG),
+            parked: Parked::new(),
+        };
+        executor.reload(store)?;
+        Ok(executor)
+    }
+
+    /// Takes up whatever state the store holds now.
+    pub fn reload(&mut self, store: &dyn Store) -> Result<()> {
+        self.head = load(store.state(Space::Protocol), HEAD_KEY)?.unwrap_or_default();
+        self.clients = Clients::load(store.state(Space::Protocol), CLIENT_TAG)?;
+        self.revision = self.application.revision(store.state(Space::Application))?;
+        Ok(())
+    }
+
+    pub fn seq(&self) -> Seq {
+        Seq(self.head.seq)
+    }
+
+    pub fn is_blank(&self) -> bool {
+        self.head.seq == 0
+    }
+
+    pub fn client(&self, key: &PublicKey) -> Option<&Client> {
+        self.clients.get(key)
+    }
+
+    /// The session's last counter, with its outcome unless it was a read.
+    pub fn last_reply(&self, store: &dyn Store, session: SessionId) -> Result<Option<Reply>> {
+        let reply: Option<Reply> = load(store.state(Space::Protocol), &reply_key(session))?;
+        Ok(reply.map(|reply| Reply { session: session.to_bytes(), ..reply }))
+    }
+
+    /// The agreement group has dropped duplicates and judged every session, so each step is simply carried out.
+    pub fn apply(&mut self, store: &mut dyn Store, execute: Execute, routes: &Routes, out: &mut Outbox) -> Result<()> {
+        self.head = ExecutionHead { seq: execute.seq, time_ms: execute.time_ms };
+        let clock = Clock { elapsed_ms: execute.elapsed_ms, allowance_ms: self.allowance_ms };
+        self.application.tick(store.state_mut(Space::Application), clock)?;
+        for step in execute.steps.into_iter().filter_map(|step| step.kind) {
+            match step {
+                step::Kind::Run(request) => self.run(store, clock, request, routes, out)?,
+                step::Kind::Settle(reply) => {
+                    let Some(session) = SessionId::parse(&reply.session) else { continue };
+                    remember(store, session, reply.counter, reply.outcome.clone());
+                    routes.reply(session, reply, out);
+                }
+                step::Kind::Reject(reply) => {
+                    SessionId::parse(&reply.session)
+                        .into_iter()
+                        .for_each(|session| routes.reply(session, reply.clone(), out));
+                }
+                step::Kind::EvictSession(session) => {
+                    let Some(session) = SessionId::parse(&session) else { continue };
+                    store.state_mut(Space::Protocol).delete(&reply_key(session));
+                    self.clients.raise_floor(store.state_mut(Space::Protocol), session);
+                }
+                step::Kind::PutClient(client) => self.clients.put(store.state_mut(Space::Protocol), &client),
+                step::Kind::ForgetClient(key) => {
+                    PublicKey::parse(&key)
+                        .into_iter()
+                        .for_each(|key| self.clients.forget(store.state_mut(Space::Protocol), &key));
+                }
+            }
+        }
+        if execute.checkpoint {
+            store.state_mut(Space::Protocol).put(HEAD_KEY, encode(&self.head));
+        }
+        let revision = self.application.revision(store.state(Space::Application))?;
+        // Waiting reads are answered batch by batch, so that all replicas answer them at the same revision.
+        if std::mem::replace(&mut self.revision, revision) != revision {
+            self.answer_parked(store, out)?;
+        }
+        Ok(())
+    }
+
+    fn run(
+        &mut self,
+        store: &mut dyn Store,
+        clock: Clock,
+        request: Request,
+        routes: &Routes,
+        out: &mut Outbox,
+    ) -> Result<()> {
+        let Some(session) = SessionId::parse(&request.session) else { return Ok(()) };
+        let no_rights = Rights::default();
+        let rights = self.client(&session.client).and_then(|client| client.rights.as_ref()).unwrap_or(&no_rights);
+        let outcome = if request.kind() == RequestKind::Read {
+            remember(store, session, request.counter, None);
+            let revision = self.application.revision(store.state(Space::Application))?;
+            Some(self.read(store, revision, rights, &request.operations)?)
+        } else {
+            let state = store.state_mut(Space::Application);
+            let (mut results, mut budget) = (Vec::with_capacity(request.operations.len()), WRITE_RESULT_BUDGET);
+            for operation in &request.operations {
+                let result = self.application.execute(state, clock, Caller { rights, budget }, operation)?;
+                budget = budget.saturating_sub(result.len());
+                results.push(result);
+            }
+            let outcome = Outcome::from(Results { revision: self.application.revision(state)?, results });
+            let outcome = Some(outcome).filter(|outcome| outcome.encoded_len() <= MAX_OUTCOME_BYTES);
+            remember(store, session, request.counter, outcome.clone());
+            outcome
+        };
+        routes.reply(session, Reply { session: session.to_bytes(), counter: request.counter, outcome }, out);
+        Ok(())
+    }
+
+    pub(super) fn read(
+        &self,
+        store: &dyn Store,
+        revision: u64,
+        rights: &Rights,
+        operations: &[Bytes],
+    ) -> Result<Outcome> {
+        let (mut results, mut bytes) = (Vec::with_capacity(operations.len()), 0);
+        for operation in operations {
+            let caller = Caller { rights, budget: READ_RESULT_BUDGET.saturating_sub(bytes) };
+            let Some(result) = self.application.query(store.state(Space::Application), revision, caller, operation)?
+            else {
+                return Ok(
+                    Refusal::new(RefusalCode::RevisionGone, format!("revision {revision} is no longer kept")).into()
+                );
+            };
+            bytes += result.len();
+            if bytes > MAX_OUTCOME_BYTES {
+                return Ok(
+                    Refusal::new(RefusalCode::Invalid, "the results are too large for one reply; read less").into()
+                );
+            }
+            results.push(result);
+        }
+        Ok(Results { revision, results }.into())
+    }
+
+    pub fn report(&self, store: &dyn Store, status: &mut ReplicaStatus) -> Result<()> {
+        let gauges = self.application.gauges(store.state(Space::Application))?;
+        status.gauges = gauges.into_iter().map(|(name, value)| (name.to_owned(), value)).collect();
+        (status.revision, status.time_ms) = (self.revision, self.head.time_ms);
+        Ok(())
+    }
+}
+
+fn remember(store: &mut dyn Store, session: SessionId, counter: u64, outcome: Option<Outcome>) {
+    store
+        .state_mut(Space::Protocol)
+        .put(&reply_key(session), encode(&Reply { session: Bytes::new(), counter, outcome }));
+}
+
+fn reply_key(session: SessionId) -> Vec<u8> {
+    [&[REPLY_TAG], &session.to_bytes()[..]].concat()
+}

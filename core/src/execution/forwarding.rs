@@ -1,0 +1,142 @@
+//! Clients' requests on their way to the agreement group.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use prost::Message;
+use spider_proto::{Execute, Signed, message, step};
+
+use super::Execution;
+use crate::budget::Budget;
+use crate::crypto::{PublicKey, Signer, Verified, encode};
+use crate::irmc::{Layout, Sender};
+use crate::limits::KIB;
+use crate::node::{Peer, Stage};
+use crate::outbox::{Fault, Offence, Outbox};
+use crate::registry::admit_session;
+use crate::request::Request;
+use crate::types::{Counter, Interval, Position, SessionId};
+
+/// What an open request costs beside its bytes.
+const OVERHEAD: usize = 4 * KIB;
+/// A request that its client has stopped repeating is dropped after this.
+const EXPIRY: Duration = Duration::from_secs(10);
+
+struct Open {
+    counter: Counter,
+    since: Duration,
+    repeated: Duration,
+    charge: usize,
+}
+
+/// The sending end of the request channel, and the paper's `t[c]` for the requests that are open.
+pub struct Forwarder {
+    pub channel: Sender,
+    open: BTreeMap<SessionId, Open>,
+    budget: Budget<()>,
+    sweep: Interval,
+}
+
+impl Forwarder {
+    pub fn new(layout: Layout, signer: &Signer) -> Self {
+        let (channel, sweep) = (Sender::new(layout, signer), Interval::new(EXPIRY / 10));
+        Self { channel, open: BTreeMap::new(), budget: Budget::for_requests(), sweep }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.budget.total()
+    }
+
+    /// Whether the request is new, and has room. A repeated one is kept open, and the channel resends it.
+    fn wants(&mut self, now: Duration, request: &Request) -> Result<bool, Offence> {
+        match self.open.get_mut(&request.session) {
+            Some(open) if request.counter <= open.counter => {
+                open.repeated = now;
+                return Ok(false);
+            }
+            Some(_) => self.close(request.session),
+            None => {}
+        }
+        let fits = self.budget.fits((), Some(request.session.client), charge(request));
+        if fits { Ok(true) } else { Err(Offence::OverLimit) }
+    }
+
+    fn forward(&mut self, now: Duration, request: &Verified<Request>, out: &mut Outbox) {
+        let (name, position, charge) = (&request.body.session, Position(request.counter.0), charge(request));
+        self.budget.charge((), Some(request.session.client), charge);
+        self.open.insert(request.session, Open { counter: request.counter, since: now, repeated: now, charge });
+        self.channel.move_window(name, position);
+        self.channel.send(now, name, position, encode(&request.signed), out);
+    }
+
+    /// Closes the requests that a batch has settled.
+    pub fn executed(&mut self, now: Duration, execute: &Execute, out: &mut Outbox) {
+        for step in execute.steps.iter().filter_map(|step| step.kind.as_ref()) {
+            let (session, counter) = match step {
+                step::Kind::Run(request) => (&request.session, request.counter),
+                step::Kind::Settle(reply) | step::Kind::Reject(reply) => (&reply.session, reply.counter),
+                _ => continue,
+            };
+            let Some(session) = SessionId::parse(session) else { continue };
+            if let Some(open) = self.open.get(&session).filter(|open| open.counter <= Counter(counter)) {
+                out.time(Stage::RoundTrip, now.saturating_sub(open.since));
+                self.close(session);
+            }
+        }
+    }
+
+    fn close(&mut self, session: SessionId) {
+        if let Some(open) = self.open.remove(&session) {
+            self.budget.refund((), Some(session.client), open.charge);
+            self.channel.close(&session.to_bytes());
+        }
+    }
+
+    pub fn flush(&mut self, now: Duration, out: &mut Outbox) {
+        if self.sweep.fire(now) {
+            let expired =
+                self.open.iter().filter(|(_, open)| open.repeated + EXPIRY <= now).map(|(session, _)| *session);
+            expired.collect::<Vec<_>>().into_iter().for_each(|session| self.close(session));
+        }
+        self.channel.flush(now, out);
+    }
+}
+
+fn charge(request: &Request) -> usize {
+    request.signed.encoded_len() + OVERHEAD
+}
+
+impl Execution {
+    pub(super) fn on_request(
+        &mut self,
+        now: Duration,
+        from: Peer,
+        key: PublicKey,
+        signed: Signed,
+    ) -> Result<(), Fault> {
+        let request = Request::parse(signed, &self.genesis)?;
+        let is_for_us = |group| request.session.client == key && request.group == group;
+        let membership = self.membership.as_mut().filter(|membership| is_for_us(membership.group));
+        let forwarder = &mut membership.ok_or(Offence::Unexpected)?.forwarder;
+        let (client, seq) = (self.executor.client(&key), self.executor.seq());
+        let reply = match self.executor.last_reply(&*self.store, request.session)? {
+            Some(last) if Counter(last.counter) > request.counter => return Ok(()),
+            Some(last) if Counter(last.counter) == request.counter => Some(last),
+            Some(_) => None,
+            // This replica lags, so it cannot judge the session. The agreement group will.
+            None if request.session.birth > seq && client.is_some() => None,
+            None if request.session.birth > seq => return Ok(()),
+            None => {
+                admit_session(client, request.session, seq).err().map(|refusal| request.reply(Some(refusal.into())))
+            }
+        };
+        match reply {
+            Some(reply) if self.out.has_room(from) => self.out.answer_bulk(from, message::Kind::Reply(reply)),
+            None if forwarder.wants(now, &request)? => {
+                forwarder.forward(now, &request.verify(&self.signer)?, &mut self.out)
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}

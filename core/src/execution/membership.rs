@@ -1,0 +1,137 @@
+//! An execution replica's place in the directory: its group, its channels, its links and its group's proofs.
+
+use std::time::Duration;
+
+use spider_proto::{Certificate, Member, entry, message};
+
+use super::Execution;
+use super::forwarding::Forwarder;
+use crate::checkpoint::{Certified, Signers};
+use crate::crypto::{PublicKey, encode};
+use crate::genesis::Genesis;
+use crate::irmc::{COMMITS, Layout, Receiver};
+use crate::node::Peer;
+use crate::outbox::{Fault, Outbox};
+use crate::registry::{agreement_members, member_keys};
+use crate::storage::{Result, StorageError, decode_stored};
+use crate::types::{GroupId, Interval, Position, ReplicaIndex, Seq};
+
+const DIRECTORY_NOTE: &str = "directory";
+const PROOF_PERIOD: Duration = Duration::from_secs(1);
+
+pub struct Membership {
+    pub group: GroupId,
+    pub commits: Receiver,
+    pub forwarder: Forwarder,
+    /// The newest proof that each agreement replica says it has ordered, and the newest that was sent.
+    proven: Vec<Seq>,
+    offered: Seq,
+    repeat_proof: Interval,
+}
+
+impl Membership {
+    pub fn on_proven(&mut self, from: ReplicaIndex, seq: Seq) {
+        self.proven[from] = seq;
+    }
+
+    pub fn buffered_bytes(&self) -> usize {
+        self.commits.buffered_bytes() + self.forwarder.bytes()
+    }
+
+    /// Runs both channels, and offers the newest checkpoint as a proof until it is ordered.
+    pub fn flush(&mut self, now: Duration, genesis: &Genesis, newest: Option<&Certified>, out: &mut Outbox) {
+        self.commits.flush(now, out);
+        self.forwarder.flush(now, out);
+        let Some(proof) = newest else { return };
+        if std::mem::replace(&mut self.offered, proof.id.seq) < proof.id.seq {
+            self.repeat_proof = Interval::new(PROOF_PERIOD);
+        }
+        if self.repeat_proof.fire(now) {
+            for (&key, _) in genesis.agreement_keys().iter().zip(&self.proven).filter(|(_, seq)| **seq < proof.id.seq) {
+                out.send(key, message::Kind::Order(entry::Kind::Proof(proof.certificate.clone()).into()));
+            }
+        }
+    }
+}
+
+impl Execution {
+    /// With the directory on its disk, a replica serves after a restart even if the home region is out of reach.
+    pub(super) fn load_directory(&mut self, now: Duration) -> Result<()> {
+        if let Some(bytes) = self.store.note(DIRECTORY_NOTE)? {
+            let offered = self.directory.offer(&decode_stored("the directory", bytes)?, &self.genesis, &self.signer);
+            offered.map_err(|_| StorageError::Damaged("the directory's signatures do not hold".into()))?;
+        }
+        self.follow_directory(now);
+        Ok(())
+    }
+
+    pub(super) fn on_directory(&mut self, now: Duration, certificate: &Certificate) -> std::result::Result<(), Fault> {
+        if self.directory.offer(certificate, &self.genesis, &self.signer)?
+            && let Some((_, adopted)) = self.directory.get()
+        {
+            self.store.set_note(DIRECTORY_NOTE, encode(adopted))?;
+            self.routes.broadcast(&message::Kind::Directory(adopted.clone()).into(), &mut self.out);
+            self.follow_directory(now);
+        }
+        Ok(())
+    }
+
+    pub(super) fn show_directory(&mut self, peer: Peer, known: u64) {
+        if let Some((directory, certificate)) = self.directory.get()
+            && known < directory.version
+            && self.out.has_room(peer)
+        {
+            self.out.answer_bulk(peer, message::Kind::Directory(certificate.clone()));
+        }
+    }
+
+    fn follow_directory(&mut self, now: Duration) {
+        match self.directory.group_of(&self.signer.public_key()) {
+            Some(group) if self.membership.is_none() => {
+                tracing::info!(group = group.name, incarnation = group.incarnation, "this replica is a member");
+                let mut commits = Receiver::new(Layout::commits(&self.genesis, group), &self.signer);
+                commits.move_window(now, COMMITS, Position(self.checkpoints.stable_seq().0) + 1);
+                self.checkpoints.join(Signers::execution(group), &*self.store, &mut self.out);
+                self.membership = Some(Membership {
+                    group: GroupId(group.id),
+                    commits,
+                    forwarder: Forwarder::new(Layout::requests(&self.genesis, group), &self.signer),
+                    proven: vec![Seq(0); self.genesis.quorums().size()],
+                    offered: Seq(0),
+                    repeat_proof: Interval::new(PROOF_PERIOD),
+                });
+            }
+            None if self.membership.take().is_some() => {
+                tracing::warn!("this replica's group was removed; it stops serving")
+            }
+            _ => {}
+        }
+        self.sources.clear();
+        self.update_links();
+    }
+
+    /// Other groups are dialled only while a checkpoint is needed.
+    pub(super) fn choose_sources(&mut self) {
+        let own = self.membership.as_ref().map(|membership| membership.group.0);
+        let others =
+            self.directory.groups().iter().filter(|group| Some(group.id) != own && self.checkpoints.is_fetching());
+        let sources: Vec<PublicKey> = others.flat_map(member_keys).collect();
+        if sources != self.sources {
+            self.sources = sources;
+            self.update_links();
+        }
+    }
+
+    /// It dials every agreement replica, and the later members of its group.
+    fn update_links(&mut self) {
+        let me = self.signer.public_key();
+        let agreement = agreement_members(&self.genesis, self.directory.get().map_or(&[], |(all, _)| &all.agreement));
+        let is_other = |member: &&Member| member.key != me.0[..];
+        let everyone = || self.directory.groups().iter().flat_map(|group| &group.members).filter(is_other);
+        let own = self.directory.group_of(&me).into_iter().flat_map(|group| &group.members);
+        let sources = everyone().filter(|member| self.sources.iter().any(|source| member.key == source.0[..]));
+        self.links.version += 1;
+        self.links.dial = agreement.iter().chain(own.skip_while(is_other).skip(1)).chain(sources).cloned().collect();
+        self.links.known = agreement.iter().chain(everyone()).cloned().collect();
+    }
+}

@@ -1,0 +1,247 @@
+//! A receiver endpoint.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use spider_proto::{Move, Send, channel};
+
+use super::incoming::{Incoming, SUBCHANNEL_OVERHEAD, Slot, Word};
+use super::selection::Selection;
+use super::sender::MAX_PROGRESS_MARKS;
+use super::{FIRST, Layout, MAX_SUBCHANNEL_BYTES, Purpose, REPEAT, owner, weight};
+use crate::budget::Budget;
+use crate::canary::Canary;
+use crate::crypto::{Digest, PublicKey, Signer};
+use crate::limits::MAX_EXECUTE_BYTES;
+use crate::outbox::{Offence, Outbox, detach};
+use crate::quorum::vouched;
+use crate::types::{Interval, Position, ReplicaIndex};
+
+const TIMER_PERIOD: Duration = Duration::from_millis(100);
+/// Longer than any sender waits before it resends.
+const FORGET_AFTER: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Received {
+    Message(Bytes),
+    /// The window is past this position, and starts here.
+    TooOld(Position),
+    /// Not there yet. The paper's `receive` would sleep.
+    Pending,
+}
+
+pub struct Receiver {
+    layout: Layout,
+    signer: Signer,
+    subchannels: BTreeMap<Bytes, Incoming>,
+    budget: Budget<ReplicaIndex>,
+    selection: Option<Selection>,
+    timers: Interval,
+    repeat: Interval,
+}
+
+impl Receiver {
+    /// The signer must be one of the layout's receivers.
+    pub fn new(layout: Layout, signer: &Signer) -> Self {
+        let me = layout.receivers.index_of(&signer.public_key()).expect("a receiver is one of its channel's receivers");
+        Self {
+            signer: signer.clone(),
+            subchannels: BTreeMap::new(),
+            budget: layout.budget(),
+            selection: layout.is_collected().then(|| Selection::new(layout.first_collector(me))),
+            timers: Interval::new(TIMER_PERIOD),
+            repeat: Interval::new(REPEAT),
+            layout,
+        }
+    }
+
+    pub fn receive(&self, name: &[u8], position: Position) -> Received {
+        let Some(subchannel) = self.subchannels.get(name) else { return Received::Pending };
+        if position < subchannel.start {
+            return Received::TooOld(subchannel.start);
+        }
+        let is_inside = position < subchannel.start + self.layout.capacity.positions;
+        subchannel.delivered(position).filter(|_| is_inside).cloned().map_or(Received::Pending, Received::Message)
+    }
+
+    /// Drops what is before `start`, and lets the senders do so too.
+    pub fn move_window(&mut self, now: Duration, name: &[u8], start: Position) {
+        let subchannel = self.subchannels.entry(detach(name)).or_insert_with(|| Incoming::new(now));
+        subchannel.announced.get_or_insert_default();
+        self.slide(name, start);
+        self.timers = Interval::new(TIMER_PERIOD);
+    }
+
+    /// Forgets a subchannel, with no word to the senders.
+    pub fn close(&mut self, name: &[u8]) {
+        let Some(subchannel) = self.subchannels.remove(name) else { return };
+        self.refund(name, subchannel.slots);
+        for sender in subchannel.words.into_keys() {
+            self.budget.refund(sender, owner(name), SUBCHANNEL_OVERHEAD);
+        }
+    }
+
+    pub fn buffered_bytes(&self) -> usize {
+        self.budget.total()
+    }
+
+    pub fn connected(&mut self) {
+        (self.timers, self.repeat) = (Interval::new(TIMER_PERIOD), Interval::new(REPEAT));
+        self.selection.iter_mut().for_each(Selection::announce_soon);
+    }
+
+    pub fn disconnected(&mut self, peer: &PublicKey) {
+        if let Some((selection, sender)) = self.selection.as_mut().zip(self.layout.senders.index_of(peer)) {
+            selection.leave(sender, &self.layout);
+        }
+    }
+
+    /// Takes in what concerns positions that are `wanted`, and returns the subchannel that may now have a message.
+    pub fn handle(
+        &mut self,
+        now: Duration,
+        from: &PublicKey,
+        message: channel::Kind,
+        wanted: impl Fn(&[u8], Position) -> bool,
+        out: &mut Outbox,
+    ) -> Result<Option<Bytes>, Offence> {
+        let sender = self.layout.senders.index_of(from).ok_or(Offence::Unexpected)?;
+        match message {
+            channel::Kind::Send(send) if wanted(&send.subchannel, Position(send.position)) => {
+                self.on_skip(now, sender, &send.subchannel, Position(send.start))?;
+                self.on_send(sender, &send, out)?;
+                Ok(Some(send.subchannel))
+            }
+            channel::Kind::Skip(skip) if wanted(&skip.subchannel, Position(skip.position)) => {
+                self.on_skip(now, sender, &skip.subchannel, Position(skip.position))?;
+                Ok(Some(skip.subchannel))
+            }
+            channel::Kind::Progress(progress) if progress.marks.len() <= MAX_PROGRESS_MARKS => {
+                for mark in progress.marks.iter().filter(|mark| wanted(&mark.subchannel, Position(mark.position))) {
+                    self.word(now, sender, &mark.subchannel)?.certified = Position(mark.position);
+                }
+                Ok(None)
+            }
+            channel::Kind::Send(_) | channel::Kind::Skip(_) => Ok(None),
+            _ => Err(Offence::Unexpected),
+        }
+    }
+
+    /// A sender pays for each subchannel that it speaks of, so inventing them uses up only its own room.
+    fn word(&mut self, now: Duration, sender: ReplicaIndex, name: &[u8]) -> Result<&mut Word, Offence> {
+        if !self.subchannels.get(name).is_some_and(|subchannel| subchannel.words.contains_key(&sender)) {
+            if name.len() > MAX_SUBCHANNEL_BYTES {
+                return Err(Offence::Malformed);
+            }
+            if !self.budget.fits(sender, owner(name), SUBCHANNEL_OVERHEAD) {
+                return Err(Offence::OverLimit);
+            }
+            self.budget.charge(sender, owner(name), SUBCHANNEL_OVERHEAD);
+            self.subchannels.entry(detach(name)).or_insert_with(|| Incoming::new(now));
+        }
+        let Some(subchannel) = self.subchannels.get_mut(name) else { unreachable!("it was just opened") };
+        subchannel.touched = now;
+        Ok(subchannel.words.entry(sender).or_insert(Word { start: FIRST, certified: Position(0) }))
+    }
+
+    /// Moves the window to the (f+1)-highest start asked for, so at least one correct sender has asked for it.
+    fn on_skip(&mut self, now: Duration, sender: ReplicaIndex, name: &[u8], start: Position) -> Result<(), Offence> {
+        let word = self.word(now, sender, name)?;
+        if start > word.start {
+            word.start = start;
+            let asked = self.subchannels[name].words.values().map(|word| word.start);
+            self.slide(name, vouched(asked, self.layout.senders.faults).unwrap_or(FIRST));
+        }
+        Ok(())
+    }
+
+    fn on_send(&mut self, sender: ReplicaIndex, send: &Send, out: &mut Outbox) -> Result<(), Offence> {
+        let (layout, position, identity) = (&self.layout, Position(send.position), owner(&send.subchannel));
+        let Some(subchannel) = self.subchannels.get_mut(&send.subchannel) else { return Ok(()) };
+        let slot = subchannel.slots.get(&position);
+        if let Some(delivered) = slot.and_then(|slot| slot.delivered.as_ref()) {
+            // Correct agreement replicas send the same. Correct execution replicas differ if their client lies.
+            let is_lie = layout.purpose == Purpose::Commits && *delivered != send.message;
+            return if is_lie { Err(Offence::WrongCopy) } else { Ok(()) };
+        }
+        if position < subchannel.start || slot.is_some_and(|slot| slot.has_copy_of(sender)) {
+            return Ok(());
+        }
+        if send.message.len() > MAX_EXECUTE_BYTES {
+            return Err(Offence::Malformed);
+        }
+        // Copies from further on, sent before this receiver restarted, must not crowd out the one that it waits for.
+        let is_awaited = subchannel.announced.is_some() && position == subchannel.next;
+        let end = subchannel.start.max(subchannel.words[&sender].start) + layout.capacity.positions;
+        if position >= end || !(is_awaited || self.budget.fits(sender, identity, weight(&send.message))) {
+            return Err(Offence::OverLimit);
+        }
+        let needed = layout.senders.faults + usize::from(!Canary::DeliverOnFCopies.is_loose());
+        if layout.is_collected() {
+            let (domain, claim) = layout.claim(&send.subchannel, position, Digest::of(&send.message));
+            let verify = || self.signer.verify_all(domain, &layout.senders.keys, &claim, &send.signatures);
+            if send.signatures.len() != needed || verify().is_none() {
+                return Err(Offence::BadSignature);
+            }
+        }
+        self.budget.charge(sender, identity, weight(&send.message));
+        let slot = subchannel.slots.entry(position).or_default();
+        let version = slot.add(sender, &send.message);
+        if layout.is_collected() || version.senders.len() >= needed {
+            slot.delivered = Some(version.message.clone());
+            let outvoted = slot.versions.iter().filter(|version| version.message != send.message);
+            for &liar in outvoted.flat_map(|version| &version.senders).filter(|_| layout.purpose == Purpose::Commits) {
+                out.blame(layout.senders.keys[liar], Offence::WrongCopy);
+            }
+            subchannel.advance();
+        }
+        Ok(())
+    }
+
+    fn slide(&mut self, name: &[u8], start: Position) {
+        if let Some(dropped) = self.subchannels.get_mut(name).map(|subchannel| subchannel.slide(start)) {
+            self.refund(name, dropped);
+        }
+    }
+
+    fn refund(&mut self, name: &[u8], slots: BTreeMap<Position, Slot>) {
+        for (sender, bytes) in slots.values().flat_map(Slot::charges) {
+            self.budget.refund(sender, owner(name), bytes);
+        }
+    }
+
+    /// Runs the timers, and tells the senders what has changed.
+    pub fn flush(&mut self, now: Duration, out: &mut Outbox) {
+        if self.timers.fire(now) {
+            self.forget_silent(now);
+            self.announce_windows(now, out);
+            if let Some(selection) = &mut self.selection {
+                selection.check(now, self.subchannels.values_mut(), &self.layout);
+            }
+        }
+        if let Some(selection) = &mut self.selection {
+            selection.announce(now, &self.layout, out);
+        }
+    }
+
+    fn forget_silent(&mut self, now: Duration) {
+        let is_silent = |open: &Incoming| open.announced.is_none() && open.touched + FORGET_AFTER <= now;
+        let silent = self.subchannels.iter().filter(|(_, open)| is_silent(open)).map(|(name, _)| name.clone());
+        for name in silent.collect::<Vec<_>>() {
+            self.close(&name);
+        }
+    }
+
+    fn announce_windows(&mut self, now: Duration, out: &mut Outbox) {
+        let repeat = self.repeat.fire(now);
+        for (name, subchannel) in &mut self.subchannels {
+            let (start, next) = (subchannel.start, subchannel.next);
+            if subchannel.announced.is_some_and(|announced| repeat || announced != (start, next)) {
+                subchannel.announced = Some((start, next));
+                let window = channel::Kind::Move(Move { subchannel: name.clone(), start: start.0, next: next.0 });
+                out.multicast(&self.layout.senders.keys, self.layout.wrap(window));
+            }
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Following the directory from outside the agreement group.
+
+use std::collections::BTreeMap;
+
+use prost::Message;
+use spider_proto::{Certificate, Directory, Group};
+
+use crate::crypto::{Domain, PublicKey, Signer};
+use crate::genesis::Genesis;
+use crate::outbox::{Offence, detach_message};
+use crate::types::{GroupId, ReplicaIndex};
+
+/// Adopts a directory only once f+1 agreement replicas have signed the same, and never an older one.
+#[derive(Debug, Default)]
+pub struct DirectoryTracker {
+    adopted: Option<(Directory, Certificate)>,
+    /// The last directory that each agreement replica has signed alone.
+    shares: BTreeMap<ReplicaIndex, Certificate>,
+}
+
+impl DirectoryTracker {
+    pub fn get(&self) -> Option<(&Directory, &Certificate)> {
+        self.adopted.as_ref().map(|(directory, certificate)| (directory, certificate))
+    }
+
+    pub fn version(&self) -> u64 {
+        self.get().map_or(0, |(directory, _)| directory.version)
+    }
+
+    pub fn groups(&self) -> &[Group] {
+        self.get().map_or(&[], |(directory, _)| &directory.groups)
+    }
+
+    pub fn group(&self, id: GroupId) -> Option<&Group> {
+        self.groups().iter().find(|group| group.id == id.0)
+    }
+
+    pub fn group_of(&self, key: &PublicKey) -> Option<&Group> {
+        self.groups().iter().find(|group| group.members.iter().any(|member| member.key == key.0[..]))
+    }
+
+    /// Takes one agreement replica's signature or a whole certificate. Returns whether the directory changed.
+    pub fn offer(&mut self, certificate: &Certificate, genesis: &Genesis, signer: &Signer) -> Result<bool, Offence> {
+        if self.get().is_some_and(|(_, adopted)| adopted.body == certificate.body) {
+            return Ok(false);
+        }
+        let signers =
+            signer.verify_all(Domain::Directory, genesis.agreement_keys(), &certificate.body, &certificate.signatures);
+        let signers = signers.filter(|signers| !signers.is_empty()).ok_or(Offence::BadSignature)?;
+        let mut certificate = detach_message(certificate);
+        if let [alone] = signers[..] {
+            self.shares.insert(alone, certificate.clone());
+            let matching = self.shares.values().filter(|share| share.body == certificate.body);
+            certificate.signatures = matching.flat_map(|share| share.signatures.clone()).collect();
+        }
+        if certificate.signatures.len() <= genesis.faults() {
+            return Ok(false);
+        }
+        let directory = Directory::decode(certificate.body.clone()).map_err(|_| Offence::Malformed)?;
+        let is_newer = directory.version > self.version();
+        if is_newer {
+            self.adopted = Some((directory, certificate));
+            self.shares.clear();
+        }
+        Ok(is_newer)
+    }
+}
