@@ -1,7 +1,6 @@
 //! Disks that fill up, rot and get lost, under load.
 
 use std::fs;
-use std::path::Path;
 
 use serde_json::Value;
 
@@ -84,23 +83,28 @@ fn p13_more_than_f_wiped_replicas_never_pass_off_an_empty_history() {
     cluster.command("dev --timeout 2s -- true").fails(4, &["agreement"]);
 }
 
+fn flip_bits(bytes: &mut [u8]) -> &[u8] {
+    bytes.iter_mut().skip(20).step_by(97).for_each(|byte| *byte ^= 4);
+    bytes
+}
+
+fn cut_in_half(bytes: &mut [u8]) -> &[u8] {
+    &bytes[..bytes.len() / 2]
+}
+
 #[test]
 fn p10_a_replica_with_damaged_files_sets_them_aside_and_rebuilds() {
-    let flip_bits = |path: &Path| {
-        let mut bytes = fs::read(path).unwrap();
-        bytes.iter_mut().skip(20).step_by(97).for_each(|byte| *byte ^= 4);
-        fs::write(path, bytes).unwrap();
-    };
-    let truncate =
-        |path: &Path| fs::write(path, &fs::read(path).map(|bytes| bytes[..bytes.len() / 2].to_vec()).unwrap()).unwrap();
+    type Damage = fn(&mut [u8]) -> &[u8];
     let (mut cluster, load) = start("");
     let follower = cluster.followers().remove(0);
-    let cases: [(&str, &str, &dyn Fn(&Path)); 3] =
-        [(&follower, "log", &flip_bits), ("virginia-0", "", &flip_bits), ("virginia-1", "", &truncate)];
+    let cases: [(&str, &str, Damage); 3] =
+        [(&follower, "log", flip_bits), ("virginia-0", "", flip_bits), ("virginia-1", "", cut_in_half)];
     for (victim, part, damage) in cases {
         cluster.kill(victim);
         let data = cluster.path(victim).join("data");
-        files_under(&data.join(part)).iter().filter(|path| !path.ends_with("identity")).for_each(|path| damage(path));
+        for path in files_under(&data.join(part)).iter().filter(|path| !path.ends_with("identity")) {
+            fs::write(path, damage(&mut fs::read(path).unwrap())).unwrap();
+        }
         cluster.revive(victim);
         load.advance(10);
         cluster.wait_until_healthy();
