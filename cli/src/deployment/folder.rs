@@ -90,9 +90,10 @@ impl Folder {
             )));
         }
         make_folder(&self.path)?;
-        let admin = PrivateKey::generate();
-        admin.save(self.admin_key())?;
-        let mut keys = vec![admin.public_key()];
+        if !self.admin_key().exists() {
+            PrivateKey::generate().save(self.admin_key())?;
+        }
+        let mut keys = vec![PrivateKey::load(self.admin_key())?.public_key()];
         for replica in topology.agreement.members() {
             keys.push(self.new_key(&replica.name)?);
             let text = "This replica may start a new history, once. Never copy this file back after it has started.\n";

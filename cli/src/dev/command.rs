@@ -16,7 +16,7 @@ pub struct UserCommand(Child);
 
 impl UserCommand {
     pub async fn start(words: &[OsString], supervisor: &mut Supervisor) -> Result<Self> {
-        let bin = supervisor.folder.path.join("bin");
+        let bin = supervisor.folder.path.join("dev.bin");
         let mut command = Command::new(&words[0]);
         command.args(&words[1..]).envs(supervisor.environment(supervisor.state.home()));
         command.env("PATH", path_with_spider(&bin).on("put spider on the PATH in", &bin)?);

@@ -15,7 +15,7 @@ use tokio::net::{UnixListener, UnixStream};
 use crate::deployment::Channel;
 use crate::failure::{Context, Failure, Result};
 
-pub const SOCKET: &str = "dev.sock";
+const SOCKET: &str = "dev.sock";
 const MAX_LINE_BYTES: u64 = 64 * 1024;
 /// How long a caller may keep the others waiting before it has said what it wants.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
@@ -70,7 +70,7 @@ impl Caller {
     }
 }
 
-pub async fn answers(dir: &Path) -> bool {
+pub fn answers(dir: &Path) -> bool {
     connect(dir).is_ok()
 }
 

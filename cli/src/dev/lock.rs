@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::{control, pids};
 use crate::failure::{Context, Failure, Result};
 
-pub const FILE: &str = "dev.lock";
+const FILE: &str = "dev.lock";
 
 pub struct DirLock(File);
 
@@ -23,7 +23,7 @@ impl DirLock {
             match file.try_lock() {
                 Ok(()) => return Ok(Self(file)),
                 Err(TryLockError::Error(error)) => return Err(error).on("lock", &path),
-                Err(TryLockError::WouldBlock) if control::answers(dir).await || started.elapsed() > 2 * pids::GRACE => {
+                Err(TryLockError::WouldBlock) if control::answers(dir) || started.elapsed() > 2 * pids::GRACE => {
                     let dir = dir.display();
                     return Err(Failure::usage(format!(
                         "{dir} is in use by another `spider dev`; stop it, or pass another --dir"

@@ -32,13 +32,17 @@ const DEFAULT_DIR: &str = ".spider";
 const DIR_VARIABLE: &str = "SPIDER_DEV_DIR";
 
 #[derive(Debug, clap::Args)]
-#[command(after_help = "Examples:
+#[command(
+    subcommand_value_name = "ACTION",
+    subcommand_help_heading = "Actions",
+    after_help = "Examples:
   spider dev                              then, in the same folder: spider put greeting hello
   spider dev --wan -- examples/tour.sh    run a script against regions that are far apart
   spider dev add-region sao-paulo         while it runs
   source .spider/tokyo.env                be a client in Tokyo, for spider and for etcdctl
   kill -9 $(cat .spider/tokyo-0/pid)      break something
-  spider replica --config .spider/tokyo-0/replica.toml    and bring it back")]
+  spider replica --config .spider/tokyo-0/replica.toml    and bring it back"
+)]
 pub struct Args {
     #[command(subcommand)]
     action: Option<Action>,

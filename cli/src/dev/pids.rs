@@ -15,7 +15,7 @@ pub fn folders(dir: &Path) -> Vec<PathBuf> {
 
 /// A replica keeps its `pid` file locked, so a number that another process has inherited is never trusted.
 pub fn running(folder: &Path) -> Option<Pid> {
-    let file = File::open(folder.join("pid")).ok()?;
+    let file = File::open(folder.join("pid")).ok().filter(|_| folder.join("replica.toml").exists())?;
     let Err(TryLockError::WouldBlock) = file.try_lock_shared() else { return None };
     std::io::read_to_string(file).ok()?.trim().parse().ok().filter(|pid| *pid > 0).and_then(Pid::from_raw)
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use spider_client::proto::Offence;
-use spider_client::{Client, ReplicaReport, Status};
+use spider_client::{Client, Freshness, GroupReport, ReplicaReport, Status};
 
 use self::report::Health;
 use self::verdict::Survey;
@@ -66,8 +66,14 @@ pub async fn run(args: Args) -> Result<()> {
 /// Reads from each group, because a replica that lies only to clients is seen by no other replica.
 async fn probe(client: &Client, status: &Status) -> Vec<Offence> {
     let config = client.config();
+    // A probe poses as a client of the group's region, and so dials its internal addresses.
+    let can_probe = |GroupReport { group, replicas, .. }: &&GroupReport| {
+        let answering =
+            replicas.iter().filter(|replica| replica.status.is_ok() && replica.address == replica.member.address);
+        group.active && 2 * answering.count() > replicas.len()
+    };
     let mut regions: Vec<&str> =
-        status.groups.iter().filter(|report| report.group.active).map(|report| report.group.region.as_str()).collect();
+        status.groups.iter().filter(can_probe).map(|report| report.group.region.as_str()).collect();
     regions.extend(config.genesis.hosts_application().then_some(config.region.as_str()));
     regions.sort_unstable();
     regions.dedup();
@@ -78,7 +84,7 @@ async fn probe(client: &Client, status: &Status) -> Vec<Offence> {
         let prober = prober.with_timeout(PROBE_TIME.min(client.timeout()));
         // A read ends at f+1 matching answers. The later ones bring in the answers that were still on their way.
         for _ in 0..5 {
-            if prober.weak_read(Vec::new(), spider_client::Freshness::Monotonic).await.is_err() {
+            if prober.weak_read(Vec::new(), Freshness::Monotonic).await.is_err() {
                 break;
             }
             tokio::time::sleep(Duration::from_millis(10)).await;
