@@ -55,7 +55,6 @@ impl From<Error> for Status {
                 RefusalCode::UnknownClient | RefusalCode::RevokedClient | RefusalCode::PermissionDenied => {
                     rejected(Cause::PermissionDenied)
                 }
-                RefusalCode::NoActiveGroup => etcd(Code::Unavailable, "no leader"),
                 _ => Self::unavailable(format!("spider: {error}")),
             },
             Error::Client(Call::Config(_) | Call::WrongCluster { .. }) | Error::Unintelligible => {
