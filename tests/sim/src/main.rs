@@ -1,0 +1,77 @@
+//! Runs seeds of the simulator, or replays one with a trace.
+
+use std::hash::{BuildHasher, RandomState};
+use std::process::ExitCode;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
+
+use clap::Parser;
+use spider_sim::{Tally, run};
+use tracing::Level;
+
+/// Spider's deterministic simulator.
+#[derive(Parser)]
+enum Command {
+    /// Runs consecutive seeds, and lists those that fail.
+    Run {
+        /// The first seed. A fresh one if left out.
+        #[arg(long)]
+        from: Option<u64>,
+        #[arg(long, default_value_t = 10_000)]
+        seeds: u64,
+        /// One for each core if left out.
+        #[arg(long)]
+        threads: Option<std::num::NonZeroUsize>,
+    },
+    /// Runs one seed, and prints what happens.
+    Replay {
+        seed: u64,
+        /// `debug` adds every call and the replicas' details, and `trace` every message.
+        #[arg(long, default_value = "info")]
+        level: Level,
+    },
+}
+
+fn main() -> ExitCode {
+    let passed = match Command::parse() {
+        Command::Run { from, seeds, threads } => {
+            let from = from.unwrap_or_else(|| RandomState::new().hash_one(()) >> 24);
+            sweep(from, seeds, threads.or(std::thread::available_parallelism().ok()).map_or(1, usize::from))
+        }
+        Command::Replay { seed, level } => {
+            tracing_subscriber::fmt().with_max_level(level).without_time().with_target(false).with_ansi(false).init();
+            run(seed).map(|summary| print!("{}", summary.tally)).map_err(|failure| println!("{failure:?}")).is_ok()
+        }
+    };
+    if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn sweep(from: u64, seeds: u64, threads: usize) -> bool {
+    // Each failure is printed with its seed instead.
+    std::panic::set_hook(Box::new(|_| {}));
+    println!("running {seeds} seeds from {from}");
+    let (started, taken, failed) = (Instant::now(), AtomicU64::new(0), AtomicU64::new(0));
+    let total = Mutex::new(Tally::default());
+    let work = || {
+        while let place = taken.fetch_add(1, Ordering::Relaxed)
+            && place < seeds
+        {
+            match run(from.wrapping_add(place)) {
+                Ok(summary) => total.lock().expect("merging does not panic").merge(&summary.tally),
+                Err(failure) => {
+                    failed.fetch_add(1, Ordering::Relaxed);
+                    println!("{failure:?}");
+                }
+            }
+            if (place + 1) % 500 == 0 {
+                eprintln!("{} seeds, {:.0?}", place + 1, started.elapsed());
+            }
+        }
+    };
+    std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
+    let failed = failed.into_inner();
+    print!("{}", total.into_inner().expect("merging does not panic"));
+    println!("{} seeds passed and {failed} failed, in {:.0?}", seeds - failed, started.elapsed());
+    failed == 0
+}

@@ -1,0 +1,222 @@
+//! Bad luck: faults at random, within what the protocol promises to survive.
+
+use std::time::Duration;
+
+use crate::dice::{Dice, ms};
+use crate::world::{Actor, DiskFault, NodeId, Weather, World};
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    PowerCut,
+    PowerCutWhileSending,
+    Blackout,
+    Kill,
+    Resign,
+    Freeze,
+    Wipe,
+    Rot,
+    BrokenDisk,
+    Partition,
+    RegionCutOff,
+    OneWayLoss,
+    ConnectionReset,
+    Storm,
+    ClockStep,
+}
+
+#[derive(Clone, Copy)]
+enum Remedy {
+    Start(NodeId),
+    Restart(NodeId),
+    Thaw(NodeId),
+    MendDisk(NodeId),
+    Reconnect,
+    Calm,
+    SetClock(NodeId),
+}
+
+pub struct Nemesis {
+    /// Each run has only some kinds of fault, so that rare combinations are not drowned out by common ones.
+    faults: Vec<Fault>,
+    climate: Weather,
+    longest_pause_ms: u64,
+    longest_fault_ms: u64,
+    next_fault: Duration,
+    remedies: Vec<(Duration, Remedy)>,
+}
+
+impl Nemesis {
+    pub fn new(world: &mut World) -> Self {
+        use Fault::*;
+        let dice = &mut world.dice;
+        let mut faults = vec![PowerCut, PowerCutWhileSending, Blackout, Kill, Resign, Freeze, Wipe, Rot, BrokenDisk];
+        faults.extend([Partition, RegionCutOff, OneWayLoss, ConnectionReset, Storm, ClockStep]);
+        let share = dice.pick(&[15, 40, 100]);
+        faults.retain(|_| dice.percent(share));
+        let climate = Weather {
+            loss: dice.pick(&[0, 0, 0, 1, 5]),
+            duplication: dice.pick(&[0, 0, 2, 10]),
+            lateness: dice.pick(&[0, 5, 50]),
+            longest_delay_ms: dice.pick(&[3, 30, 200]),
+        };
+        let (longest_pause_ms, longest_fault_ms) = (dice.pick(&[400, 1500, 4000]), dice.pick(&[300, 1500, 5000]));
+        world.set_weather(climate);
+        Self { faults, climate, longest_pause_ms, longest_fault_ms, next_fault: world.now(), remedies: Vec::new() }
+    }
+
+    fn strike(&mut self, world: &mut World, fault: Fault) {
+        let (machines, replicas, agreement) = (world.machines(), world.replicas(), world.agreement());
+        let victim = match world.dice.index(10) {
+            0..3 => world.leader(),
+            3..5 => world.dice.pick(&agreement),
+            _ => world.dice.pick(&replicas),
+        };
+        let now = world.now();
+        let mut later =
+            |dice: &mut Dice, remedy| self.remedies.push((now + dice.millis(1..self.longest_fault_ms), remedy));
+        match fault {
+            Fault::PowerCut => {
+                world.cut_power(victim);
+                later(&mut world.dice, Remedy::Start(victim));
+            }
+            Fault::PowerCutWhileSending => {
+                let messages = world.dice.within(1..12);
+                world.cut_power_after(victim, messages);
+                later(&mut world.dice, Remedy::Restart(victim));
+            }
+            Fault::Blackout => {
+                for id in if world.dice.percent(50) { replicas } else { world.group_of(victim).0 } {
+                    world.cut_power(id);
+                    later(&mut world.dice, Remedy::Start(id));
+                }
+            }
+            Fault::Kill => {
+                let victim = world.dice.pick(&machines);
+                world.kill(victim);
+                later(&mut world.dice, Remedy::Start(victim));
+            }
+            Fault::Resign => {
+                world.resign(victim);
+                later(&mut world.dice, Remedy::Restart(victim));
+            }
+            Fault::Freeze => {
+                for id in if world.dice.percent(25) { world.group_of(victim).0 } else { vec![victim] } {
+                    world.freeze(id);
+                    later(&mut world.dice, Remedy::Thaw(id));
+                }
+            }
+            Fault::Wipe | Fault::Rot if !may_lose_data(world, victim) => return,
+            Fault::Wipe => {
+                world.wipe(victim);
+                later(&mut world.dice, Remedy::Start(victim));
+            }
+            Fault::Rot => {
+                world.rot(victim);
+                later(&mut world.dice, Remedy::Start(victim));
+            }
+            Fault::BrokenDisk => {
+                let after = world.dice.within(0..20);
+                let fault = world.dice.pick(&[DiskFault::Full, DiskFault::FailingSyncs, DiskFault::DiesAfter(after)]);
+                world.break_disk(victim, fault);
+                later(&mut world.dice, Remedy::MendDisk(victim));
+            }
+            Fault::Partition => {
+                let share = world.dice.pick(&[0, 30, 50]);
+                let side: Vec<_> =
+                    machines.into_iter().filter(|&id| id == victim || world.dice.percent(share)).collect();
+                world.partition(&side);
+                later(&mut world.dice, Remedy::Reconnect);
+            }
+            Fault::RegionCutOff => {
+                let side: Vec<_> =
+                    machines.into_iter().filter(|&id| world.region(id) == world.region(victim)).collect();
+                world.partition(&side);
+                later(&mut world.dice, Remedy::Reconnect);
+            }
+            Fault::OneWayLoss => {
+                let (outbound, share) = (world.dice.percent(50), world.dice.pick(&[30, 70, 100]));
+                tracing::info!(node = world.name(victim), outbound, share, "one-way loss");
+                for other in machines {
+                    if world.dice.percent(share) {
+                        let (from, to) = if outbound { (victim, other) } else { (other, victim) };
+                        world.mute(from, to);
+                    }
+                }
+                later(&mut world.dice, Remedy::Reconnect);
+            }
+            Fault::ConnectionReset => machines.into_iter().for_each(|other| world.reset_connection(victim, other)),
+            Fault::Storm => {
+                let (loss, longest_delay_ms) = (world.dice.pick(&[0, 10, 40]), world.dice.pick(&[100, 1000, 4000]));
+                world.set_weather(Weather { loss, duplication: 10, lateness: 30, longest_delay_ms });
+                later(&mut world.dice, Remedy::Calm);
+            }
+            // With more wrong clocks, a faulty leader could find a quorum for any timestamp.
+            Fault::ClockStep if agreement.iter().any(|&id| has_wrong_clock(world, id)) => return,
+            Fault::ClockStep => {
+                let step = world.dice.pick(&[-3_600_000, -3000, 3000, 3_600_000]);
+                tracing::info!(node = world.name(victim), step, "the clock steps");
+                world.clock(victim).offset_ms = step;
+                later(&mut world.dice, Remedy::SetClock(victim));
+            }
+        }
+        world.checkers.tally.add("faults", 1);
+    }
+
+    fn cure(&self, world: &mut World, remedy: Remedy) {
+        match remedy {
+            Remedy::Start(id) => start_with_drift(world, id),
+            Remedy::Restart(id) => {
+                world.cut_power(id);
+                start_with_drift(world, id);
+            }
+            Remedy::Thaw(id) => world.thaw(id),
+            Remedy::MendDisk(id) => world.mend_disk(id),
+            Remedy::Reconnect => world.reconnect(),
+            Remedy::Calm => world.set_weather(self.climate),
+            Remedy::SetClock(id) => world.clock(id).offset_ms = 0,
+        }
+    }
+}
+
+fn may_lose_data(world: &mut World, victim: NodeId) -> bool {
+    let (group, faults) = world.group_of(victim);
+    group.into_iter().filter(|&id| id != victim && world.counts_as_fault(id)).count() < faults
+}
+
+fn has_wrong_clock(world: &mut World, id: NodeId) -> bool {
+    world.clock(id).offset_ms.unsigned_abs() > world.config.parameters.clock_bound_ms / 2
+}
+
+fn start_with_drift(world: &mut World, id: NodeId) {
+    if !world.is_up(id) {
+        world.clock(id).rate = world.dice.within(900..1100);
+        world.start(id);
+    }
+}
+
+/// Wall clocks wander, and stay within the bound of each other.
+fn drift(world: &mut World) {
+    let id = world.dice.index(world.config.agreement_size());
+    if !has_wrong_clock(world, id) {
+        let (limit, step) = (world.config.parameters.clock_bound_ms as i64 / 4, world.dice.within(0..41) as i64 - 20);
+        let clock = world.clock(id);
+        clock.offset_ms = (clock.offset_ms + step).clamp(-limit, limit);
+    }
+}
+
+impl Actor for Nemesis {
+    fn act(&mut self, world: &mut World) -> Duration {
+        let now = world.now();
+        for (_, remedy) in self.remedies.extract_if(.., |(due, _)| *due <= now).collect::<Vec<_>>() {
+            self.cure(world, remedy);
+        }
+        if now >= self.next_fault {
+            self.next_fault = now + world.dice.millis(1..self.longest_pause_ms);
+            if let Some(fault) = world.dice.pick_any(&self.faults) {
+                self.strike(world, fault);
+            }
+        }
+        drift(world);
+        ms(20) + world.dice.millis(0..10)
+    }
+}

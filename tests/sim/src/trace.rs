@@ -1,0 +1,109 @@
+//! Short descriptions, for traces and failure reports.
+
+use prost::Message as _;
+use spider_core::proto::{Batch, CheckpointClaim, Directory, Message, NewView, ReplicaStatus, Request, ViewChange};
+use spider_core::proto::{Channel, channel, consensus, message};
+
+const LONGEST: usize = 200;
+
+fn short(bytes: &[u8]) -> String {
+    bytes.iter().rev().step_by(8).take(4).map(|byte| format!("{byte:02x}")).collect()
+}
+
+pub fn clipped(value: impl std::fmt::Debug) -> String {
+    format!("{value:?}").chars().take(LONGEST).collect()
+}
+
+pub fn describe(message: &Message) -> String {
+    use message::Kind;
+    match &message.kind {
+        Some(Kind::Consensus(consensus)) => consensus.kind.as_ref().map_or_else(String::new, describe_consensus),
+        Some(Kind::RequestChannel(channel)) => format!("request channel {}", describe_channel(channel)),
+        Some(Kind::CommitChannel(channel)) => format!("commit channel {}", describe_channel(channel)),
+        Some(Kind::Request(signed)) => {
+            let request = Request::decode(signed.body.clone()).unwrap_or_default();
+            format!(
+                "request {}/{} {:?} at group {}",
+                short(&request.session),
+                request.counter,
+                request.kind(),
+                request.group
+            )
+        }
+        Some(Kind::Reply(reply)) => {
+            format!("reply {}/{} {}", short(&reply.session), reply.counter, clipped(&reply.outcome))
+        }
+        Some(Kind::Checkpoint(proof)) => {
+            let CheckpointClaim { group, seq, digest } =
+                CheckpointClaim::decode(proof.body.clone()).unwrap_or_default();
+            format!("checkpoint {seq} of group {group}, {}, {} signatures", short(&digest), proof.signatures.len())
+        }
+        Some(Kind::Directory(proof)) => {
+            let version = Directory::decode(proof.body.clone()).unwrap_or_default().version;
+            format!("directory {version}, {} signatures", proof.signatures.len())
+        }
+        Some(Kind::AskChunk(digest)) => format!("ask for chunk {}", short(digest)),
+        Some(Kind::Chunk(chunk)) => {
+            format!("chunk {}, {:?} bytes", short(&chunk.digest), chunk.data.as_ref().map(|data| data.len()))
+        }
+        Some(other) => clipped(other),
+        None => "nothing".into(),
+    }
+}
+
+fn describe_consensus(kind: &consensus::Kind) -> String {
+    use consensus::Kind;
+    let vote =
+        |vote: &spider_core::proto::Vote| format!("view {} slot {} {}", vote.view, vote.seq, short(&vote.digest));
+    match kind {
+        Kind::Proposal(proposal) => {
+            let entries = Batch::decode(proposal.batch.clone()).unwrap_or_default().entries.len();
+            format!("proposal view {} slot {}, {entries} entries", proposal.view, proposal.seq)
+        }
+        Kind::Prepare(prepare) => format!("prepare {}", vote(&prepare.vote.clone().unwrap_or_default())),
+        Kind::Commit(commit) => format!("commit {}", vote(commit)),
+        Kind::FetchBatch(wanted) => format!("fetch batch {}", vote(wanted)),
+        Kind::Standing(standing) => format!("{standing:?}"),
+        Kind::Decided(slot) => format!("decided slot {}", slot.seq),
+        Kind::FetchedBatch(slot) => format!("fetched batch for slot {}", slot.seq),
+        Kind::ViewChange(signed) => {
+            let ViewChange { view, epoch, prepared, .. } = ViewChange::decode(signed.body.clone()).unwrap_or_default();
+            format!("view change to {view}, epoch {epoch}, {} prepared", prepared.len())
+        }
+        Kind::NewView(signed) => format!("new view {}", NewView::decode(signed.body.clone()).unwrap_or_default().view),
+    }
+}
+
+fn describe_channel(Channel { group, kind }: &Channel) -> String {
+    use channel::Kind;
+    let what = match kind {
+        Some(Kind::Send(send)) => format!("send {}/{} from {}", short(&send.subchannel), send.position, send.start),
+        Some(Kind::Skip(mark)) => format!("skip to {}/{}", short(&mark.subchannel), mark.position),
+        Some(Kind::Move(to)) => format!("move to {}/{}, next {}", short(&to.subchannel), to.start, to.next),
+        Some(Kind::Share(share)) => {
+            format!("share {}/{}, retry {}", short(&share.subchannel), share.position, share.retry)
+        }
+        Some(Kind::Progress(progress)) => {
+            format!("progress {:?}", progress.marks.iter().map(|mark| mark.position).collect::<Vec<_>>())
+        }
+        other => clipped(other),
+    };
+    format!("of group {group}: {what}")
+}
+
+pub fn summarise(status: &ReplicaStatus) -> String {
+    let ReplicaStatus { seq, checkpoint_seq, serving, condition, .. } = status;
+    let mut line = format!("seq {seq}, checkpoint {checkpoint_seq}, serving {serving} {condition:?}");
+    if let Some(agreement) = &status.agreement {
+        let proven: Vec<_> = agreement.groups.iter().map(|group| group.proven).collect();
+        line += &format!(
+            ", view {} led by {:?}, history from {}, full {}, {} waiting, proven {proven:?}",
+            agreement.view,
+            agreement.leader,
+            agreement.history_start,
+            agreement.history_full,
+            agreement.waiting_requests
+        );
+    }
+    line
+}

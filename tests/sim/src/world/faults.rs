@@ -1,0 +1,152 @@
+//! What can happen to a machine.
+
+use spider_core::proto::ReplicaStatus;
+
+use super::node::{Input, Process};
+use super::volume::{DiskFault, Volume};
+use super::{Clock, NodeId, Role, World};
+use crate::adversaries::Adversary;
+
+impl World {
+    /// Ends the process, and loses or tears whatever its disk had not synced.
+    pub fn cut_power(&mut self, id: NodeId) {
+        self.kill(id);
+        self.nodes[id].volume.cut_power();
+    }
+
+    /// Cuts the power once the process has sent this many more messages, be it in the middle of a broadcast.
+    pub fn cut_power_after(&mut self, id: NodeId, messages: u64) {
+        self.nodes[id].fuse = Some(messages);
+    }
+
+    pub fn restart(&mut self, id: NodeId) {
+        self.cut_power(id);
+        self.start(id);
+    }
+
+    /// Ends the process, and gives the machine an empty disk.
+    pub fn wipe(&mut self, id: NodeId) {
+        self.kill(id);
+        let node = &mut self.nodes[id];
+        tracing::info!(node = node.name, "loses its volume");
+        node.volume = Volume::new(&mut self.dice);
+        (node.first_start, node.rebuilding) = (false, Some(node.checkpoint_seq));
+    }
+
+    /// Ends the process, and flips a bit of its synced data.
+    pub fn rot(&mut self, id: NodeId) {
+        self.kill(id);
+        tracing::info!(node = self.name(id), "a bit flips");
+        self.nodes[id].volume.rot();
+    }
+
+    pub(super) fn discard_damage(&mut self, id: NodeId) {
+        self.kill(id);
+        let node = &mut self.nodes[id];
+        node.rebuilding = Some(node.checkpoint_seq);
+        if node.volume.set_aside(&self.genesis, &node.signer).is_err() {
+            self.wipe(id);
+        }
+    }
+
+    pub fn break_disk(&mut self, id: NodeId, fault: DiskFault) {
+        tracing::info!(node = self.name(id), ?fault, "the disk fails");
+        self.nodes[id].volume.fail(fault);
+    }
+
+    pub fn disk_bytes(&self, id: NodeId) -> usize {
+        self.nodes[id].volume.bytes()
+    }
+
+    pub fn mend_disk(&mut self, id: NodeId) {
+        self.nodes[id].volume.mend();
+    }
+
+    /// Makes the replica's next write come out differently from its peers', as a bug or bad memory would.
+    pub fn diverge(&mut self, id: NodeId) {
+        self.checkers.agreement.excuse_digests(id);
+        self.checkers.offences.excuse(&self.nodes[id].name);
+        self.nodes[id].probe.diverge();
+    }
+
+    /// As SIGSTOP does.
+    pub fn freeze(&mut self, id: NodeId) {
+        if self.nodes[id].is_awake() {
+            tracing::info!(node = self.name(id), "freezes");
+            self.nodes[id].frozen = Some(Vec::new());
+        }
+    }
+
+    pub fn thaw(&mut self, id: NodeId) {
+        let Some(backlog) = self.nodes[id].frozen.take() else { return };
+        tracing::info!(node = self.name(id), "thaws");
+        for input in backlog {
+            match input {
+                Input::Message(connection, packet) => self.handle(connection, packet),
+                Input::Disconnected(peer) => self.tell_disconnected(id, peer),
+            }
+        }
+        self.flush_soon(id);
+        self.relink_soon();
+    }
+
+    /// As SIGTERM does, but for the end of the process.
+    pub fn resign(&mut self, id: NodeId) {
+        let now = self.nodes[id].clock.read(self.now());
+        let node = &mut self.nodes[id];
+        if let (Some(Process::Replica(replica)), None) = (&mut node.process, &node.frozen) {
+            tracing::info!(node = node.name, "resigns");
+            replica.resign(now);
+            self.flush_soon(id);
+        }
+    }
+
+    /// The rate may only be changed while the process is down.
+    pub fn clock(&mut self, id: NodeId) -> &mut Clock {
+        &mut self.nodes[id].clock
+    }
+
+    /// From now on the node is faulty, and no checker listens to it.
+    pub fn corrupt(&mut self, id: NodeId, adversary: Box<dyn Adversary>) {
+        self.observe(id);
+        self.faulty_keys.push(self.key(id));
+        self.checkers.offences.excuse(&self.nodes[id].name);
+        self.nodes[id].adversary = Some(adversary);
+    }
+
+    pub fn is_correct(&self, id: NodeId) -> bool {
+        self.nodes[id].adversary.is_none()
+    }
+
+    /// How many messages its adversary has changed, invented or withheld.
+    pub fn attacks(&self, id: NodeId) -> u64 {
+        self.nodes[id].attacks
+    }
+
+    /// Whether the replica counts among its group's f faults. Being down or cut off for a while does not.
+    pub fn counts_as_fault(&mut self, id: NodeId) -> bool {
+        let status = self.status(id);
+        let node = &mut self.nodes[id];
+        let is_agreement = matches!(node.role, Role::Agreement(_));
+        // An execution replica may have signed a proof, so it is whole only once it has that checkpoint again.
+        let is_whole = |before: u64, now: &ReplicaStatus| now.serving && (is_agreement || now.checkpoint_seq >= before);
+        node.rebuilding.take_if(|before| status.is_some_and(|status| is_whole(*before, &status)));
+        node.adversary.is_some() || node.rebuilding.is_some() || node.volume.is_rotten()
+    }
+
+    /// Ends every fault but the adversaries.
+    pub fn heal(&mut self) {
+        self.reconnect();
+        self.set_weather(Default::default());
+        for id in 0..self.nodes.len() {
+            let bound = self.genesis.parameters().clock_bound_ms as i64 / 4;
+            let node = &mut self.nodes[id];
+            (node.fuse, node.clock.offset_ms) = (None, node.clock.offset_ms.clamp(-bound, bound));
+            self.mend_disk(id);
+            self.thaw(id);
+            if !self.is_retired(id) {
+                self.start(id);
+            }
+        }
+    }
+}

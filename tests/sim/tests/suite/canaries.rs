@@ -1,0 +1,31 @@
+//! With a deliberate bug in the protocol, ordinary random seeds must find it.
+
+use spider_core::canary::{Canary, release};
+use spider_sim::{Property, run};
+
+const SEEDS: u64 = 400;
+
+fn assert_caught(canary: Canary, by: &[Property]) {
+    release(Some(canary));
+    let caught =
+        (0..SEEDS).filter_map(|seed| run(seed).err()).find(|failure| by.iter().any(|&one| failure.breaks(one)));
+    release(None);
+    let failure = caught.unwrap_or_else(|| panic!("{SEEDS} seeds do not find {canary:?}"));
+    println!("{canary:?} is caught: {failure:?}");
+    run(failure.seed).expect("the seed passes without the bug");
+}
+
+#[test]
+fn a_quorum_one_too_small_is_caught() {
+    assert_caught(Canary::QuorumOneTooSmall, &[Property::Agreement]);
+}
+
+#[test]
+fn a_vote_sent_before_its_sync_is_caught() {
+    assert_caught(Canary::VoteBeforeSync, &[Property::Durability]);
+}
+
+#[test]
+fn a_channel_that_delivers_on_f_copies_is_caught() {
+    assert_caught(Canary::DeliverOnFCopies, &[Property::ExactlyOnce, Property::EqualDigests]);
+}

@@ -1,0 +1,14 @@
+//! Scripted scenarios, canaries and fixed seeds. The checkers watch every one of them, so a scenario asserts only what
+//! is special to it. Those that start with a number, such as `p4`, reproduce a known way for replicated systems to fail.
+
+mod adversaries;
+mod canaries;
+mod clients;
+mod durability;
+mod groups;
+mod leaders;
+mod limits;
+mod seeds;
+mod support;
+mod transfers;
+mod view_changes;

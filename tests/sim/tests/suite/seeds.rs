@@ -1,0 +1,47 @@
+//! Whole random runs.
+
+use spider_sim::{Tally, run};
+
+/// Every seed that ever failed, with what it found.
+const ONCE_FAILED: &[u64] = &[];
+
+#[test]
+fn seeds_that_once_failed_pass() {
+    for &seed in ONCE_FAILED {
+        run(seed).unwrap();
+    }
+}
+
+#[test]
+fn fixed_seeds_pass_and_reach_every_feature() {
+    let mut tally = Tally::default();
+    (0..60).for_each(|seed| tally.merge(&run(seed).unwrap().tally));
+    let features = [
+        "writes",
+        "strong reads",
+        "weak reads",
+        "watch answers",
+        "compactions",
+        "writes over the quota",
+        "leases seen to end",
+        "calls with an unknown outcome",
+        "groups removed",
+        "view changes",
+        "state transfers",
+        "storage errors",
+    ];
+    for feature in features {
+        assert!(tally.get(feature) > 0, "no {feature} in:\n{tally}");
+    }
+}
+
+#[test]
+fn a_seed_always_gives_the_same_run() {
+    let summaries = |seeds: [u64; 6]| seeds.map(|seed| run(seed).unwrap());
+    let first = summaries([100, 101, 102, 103, 104, 105]);
+    // On another thread and in another order, so that nothing left over from an earlier run can hide a difference.
+    let mut second = std::thread::spawn(move || summaries([105, 104, 103, 102, 101, 100])).join().unwrap();
+    second.reverse();
+    assert_eq!(first, second);
+    assert_ne!(first[0].fingerprint, first[1].fingerprint);
+}
