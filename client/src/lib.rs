@@ -11,6 +11,8 @@ pub mod gateway;
 mod handle;
 pub mod kv;
 mod status;
+#[cfg(test)]
+mod tests;
 
 pub use bytes::Bytes;
 pub use error::{Error, ErrorKind, LinkFailure};

@@ -10,6 +10,7 @@ mod disks;
 mod examples;
 mod init;
 mod measure;
+mod monitoring;
 mod regions;
 mod status;
 mod usage;
