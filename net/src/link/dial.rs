@@ -45,7 +45,7 @@ async fn open(endpoint: &Endpoint, address: &str, expects: Option<PublicKey>) ->
     let identity = &endpoint.identity;
     let stream = TcpStream::connect(address).await.map_err(|error| Status::unavailable(error.to_string()))?;
     let (key, stream) = endpoint.tls.connect(stream).await.map_err(|error| failed("TLS failed", &error))?;
-    let (tasks, meter) = (Tasks::default(), Arc::<Meter>::default());
+    let tasks = Tasks::default();
     let (sender, connection) = http2::Builder::new(tasks.spawner())
         .timer(TokioTimer::new())
         .initial_stream_window_size(REPLICA_WINDOW)
@@ -90,7 +90,7 @@ async fn open(endpoint: &Endpoint, address: &str, expects: Option<PublicKey>) ->
     let (outbox, outgoing) = outbox(capacity, location.delay)?;
     let _ = hand_over.send(outgoing);
     // hyper winds a connection down once its last sender is gone.
-    let guard = Box::new((tasks, sender));
+    let (guard, meter) = (Box::new((tasks, sender)), Arc::default());
     Ok(Connection { key, role: Role::Replica, region: location.region, incoming, outbox, meter, _guard: guard })
 }
 

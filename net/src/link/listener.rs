@@ -24,6 +24,7 @@ use super::codec::Frame;
 use super::grpc::clients_server::{Clients, ClientsServer};
 use super::grpc::irmc_server::{Irmc, IrmcServer};
 use super::grpc::peers_server::{Peers, PeersServer};
+use super::meter::{Meter, Metered};
 use super::outbox::{CLIENT_QUEUE_BYTES, REPLICA_QUEUE_BYTES, outbox};
 use super::transport::*;
 use super::{Connection, Endpoint, Role};
@@ -92,6 +93,7 @@ async fn serve(stream: TcpStream, door: Arc<Door>, shaking: oneshot::Receiver<In
         false => (CLIENT_WINDOW, 16 * KIB, 5 * PING_INTERVAL),
     };
     let (tasks, meter) = (Tasks::default(), Arc::<Meter>::default());
+    meter.set_known(is_replica);
     let (opened, on_open) = oneshot::channel();
     let gate = Arc::new(Gate { door, key, is_replica, meter: meter.clone(), opened: Mutex::new(Some(opened)) });
     let connection = http2::Builder::new(tasks.spawner())
@@ -105,7 +107,7 @@ async fn serve(stream: TcpStream, door: Arc<Door>, shaking: oneshot::Receiver<In
         .keep_alive_interval(ping)
         .keep_alive_timeout(PING_TIMEOUT)
         .serve_connection(
-            TokioIo::new(Metered(stream, meter)),
+            TokioIo::new(Metered::new(stream, meter)),
             service_fn(move |request| route(gate.clone(), request)),
         );
     let wanted = async {

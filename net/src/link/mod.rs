@@ -10,6 +10,7 @@ mod dialer;
 mod eviction;
 mod handshake;
 mod listener;
+mod meter;
 mod network;
 mod outbox;
 mod rota;
@@ -67,6 +68,6 @@ struct Connection {
     region: String,
     incoming: tonic::Streaming<codec::Frame>,
     outbox: outbox::Outbox,
-    meter: Arc<transport::Meter>,
+    meter: Arc<meter::Meter>,
     _guard: Box<dyn Send + Sync>,
 }

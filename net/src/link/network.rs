@@ -152,7 +152,7 @@ impl Network {
         }
         if self.swept.elapsed() >= TICK {
             for link in self.table.links.values_mut().filter(|link| link.class != Class::Replica) {
-                link.class = class(&link.connection.key);
+                link.set_class(class(&link.connection.key));
             }
             self.sweep();
         }

@@ -64,6 +64,11 @@ impl Wake for Ring {
 }
 
 impl Link {
+    pub fn set_class(&mut self, class: Class) {
+        self.class = class;
+        self.connection.meter.set_known(class != Class::Stranger);
+    }
+
     fn peer(&self, id: LinkId) -> Peer {
         match self.class {
             Class::Replica => Peer::Replica(self.connection.key),
@@ -101,7 +106,8 @@ impl Table {
         self.last_id += 1;
         let (id, key) = (self.last_id, connection.key);
         let waker = Arc::new(Ring(self.bell.clone(), id)).into();
-        let link = Link { connection, class, dialled, sent, waker, in_rota: false };
+        let mut link = Link { connection, class, dialled, sent, waker, in_rota: false };
+        link.set_class(class);
         self.events.push_back(Event::Connected(link.peer(id)));
         link.waker.wake_by_ref();
         self.links.insert(id, link);

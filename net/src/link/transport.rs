@@ -1,20 +1,10 @@
-//! What dialled and accepted connections share: their tasks, and a count of the bytes that they hold.
+//! What dialled and accepted connections share: their settings and their tasks.
 
-use std::io::{self, IoSlice};
-use std::pin::Pin;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
-use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::Bytes;
-use http_body_util::BodyExt;
-use hyper::body::{Frame, Incoming};
 use spider_core::limits::{KIB, MIB};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::JoinSet;
-use tonic::body::Body;
 
 /// From the first packet to an open stream.
 pub const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
@@ -52,78 +42,5 @@ impl<F: Future + Send + 'static> hyper::rt::Executor<F> for Spawner {
             while tasks.try_join_next().is_some() {}
             tasks.spawn(async move { drop(future.await) });
         }
-    }
-}
-
-/// Counts the bytes that a connection has received and that are not yet messages.
-#[derive(Debug, Default)]
-pub struct Meter {
-    /// Read from the socket, HTTP/2's own frames included.
-    unread: AtomicUsize,
-    /// Those of them that are in the decoder's buffer.
-    partial: AtomicUsize,
-    /// The buffer never shrinks.
-    most_partial: AtomicUsize,
-}
-
-impl Meter {
-    pub fn body(self: Arc<Self>, body: Incoming) -> Body {
-        Body::new(body.map_frame(move |frame: Frame<Bytes>| {
-            let bytes = frame.data_ref().map_or(0, Bytes::len);
-            self.most_partial.fetch_max(self.partial.fetch_add(bytes, Relaxed) + bytes, Relaxed);
-            frame
-        }))
-    }
-
-    pub fn decoded(&self, bytes: usize) {
-        for count in [&self.unread, &self.partial] {
-            count.update(Relaxed, Relaxed, |count| count.saturating_sub(bytes));
-        }
-    }
-
-    /// HTTP/2 has handed over all that it had.
-    pub fn drained(&self) {
-        self.unread.store(self.partial.load(Relaxed), Relaxed);
-    }
-
-    pub fn held(&self) -> usize {
-        self.unread.load(Relaxed).saturating_sub(self.partial.load(Relaxed)) + self.most_partial.load(Relaxed)
-    }
-}
-
-pub struct Metered<T>(pub T, pub Arc<Meter>);
-
-impl<T: AsyncRead + Unpin> AsyncRead for Metered<T> {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let before = buffer.filled().len();
-        ready!(Pin::new(&mut self.0).poll_read(cx, buffer))?;
-        self.1.unread.fetch_add(buffer.filled().len() - before, Relaxed);
-        Poll::Ready(Ok(()))
-    }
-}
-
-impl<T: AsyncWrite + Unpin> AsyncWrite for Metered<T> {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(cx, bytes)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write_vectored(cx, slices)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.0.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(cx)
     }
 }
