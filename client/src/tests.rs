@@ -12,7 +12,8 @@ use crate::*;
 
 fn config(seed: String) -> ClientConfig {
     let key = || PrivateKey::generate().public_key();
-    let founders = (0..4).map(|index| Founder { name: format!("agreement-{index}"), key: key().to_bytes(), heavy: false });
+    let founders =
+        (0..4).map(|index| Founder { name: format!("agreement-{index}"), key: key().to_bytes(), heavy: false });
     let genesis = Genesis::new(founders.collect(), key(), false, Genesis::default_parameters()).unwrap();
     let mut config = ClientConfig::new("tokyo", PrivateKey::generate(), genesis, Vec::new());
     config.seeds = vec![seed];

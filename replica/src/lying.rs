@@ -25,7 +25,9 @@ impl Liar {
                 "replies" => liar.replies = true,
                 "checkpoints" => liar.checkpoints = true,
                 _ => {
-                    return Err(ConfigError::new(format_args!("{VARIABLE} takes replies and checkpoints, not {lie:?}")));
+                    return Err(ConfigError::new(format_args!(
+                        "{VARIABLE} takes replies and checkpoints, not {lie:?}"
+                    )));
                 }
             }
             tracing::warn!("this replica lies in its {lie}, because {VARIABLE} says so");

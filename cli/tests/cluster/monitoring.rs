@@ -151,7 +151,9 @@ fn start_prometheus(cluster: &Cluster) -> (Running, SocketAddr) {
     let process = Running(command.current_dir(cluster.root()).stderr(fs::File::create(&log).unwrap()).spawn().unwrap());
     let address = eventually("Prometheus listens", || {
         let log = fs::read_to_string(&log).unwrap();
-        log.split_once("msg=\"Listening on\" address=").and_then(|(_, rest)| rest.lines().next()?.parse().ok()).ok_or(log)
+        log.split_once("msg=\"Listening on\" address=")
+            .and_then(|(_, rest)| rest.lines().next()?.parse().ok())
+            .ok_or(log)
     });
     (process, address)
 }
@@ -169,7 +171,9 @@ fn prometheus_alerts_on_a_dead_replica_a_lagging_group_and_a_liar() {
     let mut cluster = Cluster::start("");
     let (_process, prometheus) = start_prometheus(&cluster);
     let expect = |what, expression: &str, holds: &dyn Fn(&[Value]) -> bool| {
-        eventually(what, || query(prometheus, expression).and_then(|found| holds(&found).then_some(()).ok_or(json!(found).to_string())));
+        eventually(what, || {
+            query(prometheus, expression).and_then(|found| holds(&found).then_some(()).ok_or(json!(found).to_string()))
+        });
     };
     expect("every target is scraped", "up == 1", &|found| found.len() == targets(&cluster).len());
     expect("a healthy cluster raises nothing", "ALERTS", &<[Value]>::is_empty);
