@@ -63,3 +63,25 @@ fn resource_labels(owner: &Owner) -> Labels {
         ("name", owner.name.clone()),
     ]
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_metric_that_the_alerts_dashboard_and_manual_name_exists() {
+        let mut registry = Registry::default();
+        Metrics::register(&mut registry).reconciled(&crate::fixtures::owner(), false, true, Duration::ZERO);
+        let mut exported = String::new();
+        prometheus_client::encoding::text::encode(&mut exported, &registry).unwrap();
+        for path in ["deploy/monitoring/alerts.yaml", "deploy/monitoring/dashboard.json", "docs/kubernetes.md"] {
+            let text = std::fs::read_to_string(format!("{}/../{path}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+            let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
+            let names: Vec<_> = words.filter(|word| word.starts_with("spider_operator_")).collect();
+            assert!(!names.is_empty(), "{path}");
+            for name in names {
+                assert!(exported.split([' ', '{', '\n']).any(|word| word == name), "{path} names {name}");
+            }
+        }
+    }
+}

@@ -7,10 +7,9 @@ use spider_client::proto;
 use super::resource::Resource;
 use super::{Context, Pass, WHILE_STUCK, finalizer, identity};
 use crate::api::{Access, ClientSpec, ClientStatus, Rights};
-use crate::conditions::{Problem, Result};
+use crate::conditions::Result;
 use crate::names::label;
 use crate::platform::Owner;
-use crate::registry::KEY_USED;
 use crate::resources::secret;
 
 const CONFIG_ROLE: &str = "client-config";
@@ -55,11 +54,7 @@ async fn run(pass: &mut Pass<'_>, client: &Resource<ClientSpec>, status: &mut Cl
         write: access.rights == Rights::ReadWrite,
     };
     let rights = proto::Rights { access: spec.access.iter().map(access).collect(), ..proto::Rights::default() };
-    let revoked = |problem: Problem| match problem.reason {
-        KEY_USED => Problem::new("KeyRevoked", "this client's key was revoked; delete it and create it again"),
-        _ => problem,
-    };
-    identity::register(pass, identity::entry(name.clone(), &region, &key, rights)).await.map_err(revoked)?;
+    identity::register(pass, identity::entry(name.clone(), &region, &key, rights)).await?;
     status.registered_as = Some(name.clone());
     status.public_key = Some(key.public_key().to_string());
     // The Secret comes last, so that a pod which mounts it starts only once its key is accepted.

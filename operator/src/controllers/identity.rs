@@ -21,7 +21,7 @@ pub fn entry(name: String, region: &str, key: &PrivateKey, rights: Rights) -> Cl
     Client { name, key: key.public_key().to_bytes(), region: region.into(), rights: Some(rights), ..Client::default() }
 }
 
-/// The owner's own client key. It is named for the owner's uid, since a key that was revoked never works again.
+/// The owner's own client key. It is named for the owner's uid, so that a resource created again has a new one.
 pub async fn own_key(pass: &Pass<'_>, owner: &Owner) -> Result<PrivateKey> {
     let name = names::unique(&format!("{}-key", owner.name), &owner.uid);
     let manifest = secret::key(owner, &name, &PrivateKey::generate()).label(label::ROLE, KEY_ROLE);
