@@ -10,9 +10,11 @@ mod data;
 mod deployment;
 mod dev;
 mod failure;
+mod gateway;
 mod groups;
 mod init;
 mod status;
+mod watch;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -54,6 +56,8 @@ enum Command {
     Get(data::GetArgs),
     /// Deletes a key
     Del(data::DelArgs),
+    /// Prints each change of a key as it happens
+    Watch(watch::Args),
     /// Says whether the cluster is healthy, and if not, who is at fault
     Status(status::Args),
     /// Adds, removes and lists execution groups
@@ -71,6 +75,8 @@ enum Command {
         #[arg(long, value_name = "FILE")]
         config: PathBuf,
     },
+    /// Serves etcd's API, for etcdctl and every etcd client library
+    Gateway(gateway::Args),
     /// Prints a shell's completion script
     #[command(after_help = "Example:\n  source <(spider completions bash)")]
     Completions { shell: clap_complete::Shell },
@@ -82,12 +88,14 @@ fn main() -> ExitCode {
         Command::Put(args) => block_on(data::put(args)),
         Command::Get(args) => block_on(data::get(args)),
         Command::Del(args) => block_on(data::del(args)),
+        Command::Watch(args) => block_on(watch::run(args)),
         Command::Status(args) => block_on(status::run(args)),
         Command::Group(args) => block_on(groups::run(args)),
         Command::Client(args) => block_on(clients::run(args)),
         Command::Bench(args) => block_on(bench::run(args)),
         Command::Init(args) => init::run(args),
         Command::Replica { config } => replica(&config),
+        Command::Gateway(args) => block_on(gateway::run(args)),
         Command::Completions { shell } => completions(shell),
     };
     let Err(Failure { code, message }) = outcome else { return ExitCode::SUCCESS };
@@ -119,8 +127,4 @@ fn completions(shell: clap_complete::Shell) -> Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "spider", &mut script);
     output::write(&script)
-}
-
-fn has_gateway() -> bool {
-    Cli::command().find_subcommand("gateway").is_some()
 }

@@ -18,6 +18,7 @@ use bytes::Bytes;
 pub use spider_core::application::Application;
 pub use spider_net::config::{ConfigError, LogFormat, ReplicaConfig};
 
+pub use crate::logging::install as install_logging;
 use crate::supervisor::Supervisor;
 
 /// Why a replica did not start, or stopped unasked.

@@ -166,7 +166,7 @@ async fn serve(supervisor: &mut Supervisor, control: &Control) -> Result<()> {
 }
 
 /// Catches the signals that ask for an end from now on, and yields the number of the first.
-fn interruption() -> std::io::Result<impl Future<Output = u8>> {
+pub fn interruption() -> std::io::Result<impl Future<Output = u8>> {
     let (interrupt, terminate) = (SignalKind::interrupt(), SignalKind::terminate());
     let (mut interrupts, mut terminations) = (signal(interrupt)?, signal(terminate)?);
     Ok(async move {

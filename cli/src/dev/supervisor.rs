@@ -99,7 +99,7 @@ impl Supervisor {
             let config = self.folder.replica_config(&replica.name);
             self.processes.start_once(&replica.name, &["replica".as_ref(), "--config".as_ref(), config.as_os_str()])?;
         }
-        for (region, gateway) in self.state.gateways.iter().filter(|_| crate::has_gateway()) {
+        for (region, gateway) in &self.state.gateways {
             let ([listen, http], config) = (gateway.addresses(), self.folder.admin_config(region));
             let arguments = ["gateway", "--listen", &listen, "--http", &http, "--config"].map(OsStr::new);
             if let Some(pid) =

@@ -7,6 +7,7 @@ mod crashes;
 mod data;
 mod dev;
 mod disks;
+mod etcd;
 mod examples;
 mod init;
 mod measure;

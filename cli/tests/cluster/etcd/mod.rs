@@ -1,0 +1,14 @@
+//! The etcd gateway, against its own limits and against etcd's real tools.
+//!
+//! The tests that are ignored need `tests/kube/cluster tools`.
+
+mod apiserver;
+mod bad_input;
+mod benchmark;
+mod differential;
+mod etcdctl;
+mod listening;
+mod random;
+mod tools;
+mod watches;
+mod wire;
