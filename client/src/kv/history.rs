@@ -42,6 +42,8 @@ impl Store {
             let request = Request::Changes(Changes { from: Some(from), ..changes.clone() });
             let (answer, at) = self.read_alone(&request, freshness).await?;
             let mut page = answer!(Changes, answer);
+            // A read that fell back to a strong one shares its budget, and may have had none left.
+            let had_whole_budget = matches!(freshness, Freshness::Exactly(_));
             freshness = Freshness::Exactly(at.cast_unsigned());
             if let Some(Event { pair: Some(pair), previous, .. }) = page.events.last_mut()
                 && page.previous_left_out
@@ -51,7 +53,7 @@ impl Store {
             stretch.events.append(&mut page.events);
             stretch.rights =
                 Some(page.rights).filter(|rights| from.index == 0 || stretch.rights.as_ref() == Some(rights));
-            from = page.next.filter(|next| *next > from).ok_or(Error::Unintelligible)?;
+            from = page.next.filter(|next| *next > from || !had_whole_budget).ok_or(Error::Unintelligible)?;
         }
         stretch.last = from.revision - 1;
         stretch.events.truncate(stretch.events.partition_point(|event| event.revision() <= stretch.last));

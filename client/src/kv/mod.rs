@@ -1,16 +1,4 @@
 //! The key-value store, typed. `docs/rust-client.md` is its manual.
-//!
-//! ```no_run
-//! use spider_client::Client;
-//! use spider_client::kv::{Compare, Put, Store, Txn};
-//!
-//! # async fn example() -> Result<(), spider_client::kv::Error> {
-//! let store = Store::new(Client::from_file("client.toml")?);
-//! store.put("greeting", "hello").await?;
-//! let claim = Txn::new().when(Compare::absent("owner")).then(Put::new("owner", "me"));
-//! let won = store.txn(claim).await?.succeeded;
-//! # Ok(()) }
-//! ```
 
 mod error;
 mod feed;
@@ -30,3 +18,8 @@ pub use spider_kv::messages::{
 pub use store::Store;
 pub(crate) use watch::Polled;
 pub use watch::{Watch, Watcher};
+
+/// Compiles the manual's example.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/rust-client.md")]
+struct Manual;
