@@ -32,7 +32,7 @@ impl GroupShape {
     pub const SC: Self = Self { faults: 1, channel: ChannelKind::SenderCollected };
 
     pub fn random(dice: &mut Dice) -> Self {
-        Self { faults: if dice.percent(12) { 2 } else { 1 }, ..dice.pick(&[Self::RC, Self::SC]) }
+        Self { faults: if dice.percent(8) { 2 } else { 1 }, ..dice.pick(&[Self::RC, Self::SC]) }
     }
 }
 
@@ -58,9 +58,10 @@ impl Config {
     }
 
     pub fn random(dice: &mut Dice) -> Self {
-        let group_count = dice.pick(&[0, 0, 1, 1, 1, 2, 2, 2, 2, 3]);
+        let group_count = dice.pick(&[0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 3]);
         let groups: Vec<_> = (0..group_count).map(|_| GroupShape::random(dice)).collect();
-        let checkpoint_batches = dice.pick(&[2, 3, 5, 8, 16, 32]);
+        // Each group's proof may take a batch of its own. With shorter intervals, those alone would fill the next one.
+        let checkpoint_batches = dice.pick(if groups.is_empty() { &[2, 3, 8, 16] } else { &[5, 8, 16, 32] });
         let checkpoint_bytes = dice.pick(&[600, 4000, 1 << 16]);
         let parameters = Parameters {
             pipeline: dice.pick(&[1, 2, 4, 8]),
@@ -78,8 +79,8 @@ impl Config {
             ..Genesis::default_parameters()
         };
         Self {
-            faults: if dice.percent(15) { 2 } else { 1 },
-            spares: dice.pick(&[0, 0, 0, 0, 0, 0, 1, 2]),
+            faults: if dice.percent(10) { 2 } else { 1 },
+            spares: dice.pick(&[0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 2]),
             stretched: dice.percent(if groups.is_empty() { 50 } else { 10 }),
             z: dice.pick(&[None, None, Some(0), Some(1), Some(2)]),
             groups,

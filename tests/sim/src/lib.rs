@@ -24,4 +24,5 @@ pub use keys::key_of;
 pub use operation::{Answer, CallId, Key, Operation, SCRATCH_PREFIX};
 pub use run::{Failure, Summary, run};
 pub use tally::Tally;
+pub use trace::print_trace;
 pub use world::{Actor, Clock, DiskFault, Fate, Group, NodeId, PATIENCE, Packet, Role, Weather, World};

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
 use clap::Parser;
-use spider_sim::{Tally, run};
+use spider_sim::{Tally, print_trace, run};
 use tracing::Level;
 
 /// Spider's deterministic simulator.
@@ -40,7 +40,7 @@ fn main() -> ExitCode {
             sweep(from, seeds, threads.or(std::thread::available_parallelism().ok()).map_or(1, usize::from))
         }
         Command::Replay { seed, level } => {
-            tracing_subscriber::fmt().with_max_level(level).without_time().with_target(false).with_ansi(false).init();
+            print_trace(level);
             run(seed).map(|summary| print!("{}", summary.tally)).map_err(|failure| println!("{failure:?}")).is_ok()
         }
     };

@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
+use spider_core::proto::{Message, consensus, message};
+
+use crate::adversaries::consensus_of;
 use crate::dice::{Dice, ms};
-use crate::world::{Actor, DiskFault, NodeId, Weather, World};
+use crate::world::{Actor, DiskFault, Fate, NodeId, Weather, World};
 
 #[derive(Clone, Copy, Debug)]
 enum Fault {
@@ -19,6 +22,7 @@ enum Fault {
     Partition,
     RegionCutOff,
     OneWayLoss,
+    SelectiveLoss,
     ConnectionReset,
     Storm,
     ClockStep,
@@ -50,7 +54,7 @@ impl Nemesis {
         use Fault::*;
         let dice = &mut world.dice;
         let mut faults = vec![PowerCut, PowerCutWhileSending, Blackout, Kill, Resign, Freeze, Wipe, Rot, BrokenDisk];
-        faults.extend([Partition, RegionCutOff, OneWayLoss, ConnectionReset, Storm, ClockStep]);
+        faults.extend([Partition, RegionCutOff, OneWayLoss, SelectiveLoss, SelectiveLoss, ConnectionReset, Storm, ClockStep]);
         let share = dice.pick(&[15, 40, 100]);
         faults.retain(|_| dice.percent(share));
         let climate = Weather {
@@ -144,6 +148,10 @@ impl Nemesis {
                 }
                 later(&mut world.dice, Remedy::Reconnect);
             }
+            Fault::SelectiveLoss => {
+                lose_selectively(world);
+                later(&mut world.dice, Remedy::Reconnect);
+            }
             Fault::ConnectionReset => machines.into_iter().for_each(|other| world.reset_connection(victim, other)),
             Fault::Storm => {
                 let (loss, longest_delay_ms) = (world.dice.pick(&[0, 10, 40]), world.dice.pick(&[100, 1000, 4000]));
@@ -176,6 +184,32 @@ impl Nemesis {
             Remedy::SetClock(id) => world.clock(id).offset_ms = 0,
         }
     }
+}
+
+/// Loses all messages of some kinds to most receivers. That leaves steps half done, which random loss rarely does.
+fn lose_selectively(world: &mut World) {
+    let kinds: [fn(&Message) -> bool; 9] = [
+        |message| matches!(consensus_of(message), Some(consensus::Kind::Proposal(_))),
+        |message| matches!(consensus_of(message), Some(consensus::Kind::Prepare(_))),
+        |message| matches!(consensus_of(message), Some(consensus::Kind::Commit(_) | consensus::Kind::Decided(_))),
+        |message| matches!(consensus_of(message), Some(consensus::Kind::Commit(_) | consensus::Kind::Decided(_))),
+        |message| matches!(consensus_of(message), Some(consensus::Kind::NewView(_) | consensus::Kind::FetchedBatch(_))),
+        |message| matches!(message.kind, Some(message::Kind::Checkpoint(_))),
+        |message| matches!(message.kind, Some(message::Kind::Chunk(_) | message::Kind::Order(_))),
+        |message| matches!(message.kind, Some(message::Kind::CommitChannel(_) | message::Kind::Directory(_))),
+        |message| matches!(message.kind, Some(message::Kind::Reply(_) | message::Kind::Answer(_))),
+    ];
+    let mut rules = Vec::new();
+    for _ in 0..world.dice.within(1..4) {
+        let (kind, share) = (world.dice.index(kinds.len()), world.dice.pick(&[30, 70, 100]));
+        let receivers: Vec<_> = world.machines().into_iter().filter(|_| world.dice.percent(share)).collect();
+        tracing::info!(kind, ?receivers, "selective loss");
+        rules.push((kinds[kind], receivers));
+    }
+    world.intercept(move |packet| {
+        let is_lost = rules.iter().any(|(is_kind, receivers)| is_kind(&packet.message) && receivers.contains(&packet.to));
+        if is_lost { Fate::Drop } else { Fate::Pass }
+    });
 }
 
 fn may_lose_data(world: &mut World, victim: NodeId) -> bool {

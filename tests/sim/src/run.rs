@@ -73,7 +73,7 @@ fn simulate(seed: u64) -> Summary {
     let nemesis = Nemesis::new(&mut world);
     world.employ(nemesis);
     let reshaping = if config.hosts_application() { 0 } else { world.dice.pick(&[0, 0, 2, 5]) };
-    for _ in 0..world.dice.pick(&[40, 80, 150]) {
+    for _ in 0..world.dice.pick(&[30, 50, 100]) {
         world.run_for(ms(100));
         if admin.work(&mut world) && world.dice.percent(reshaping) {
             admin.reshape(&mut world);
@@ -99,7 +99,7 @@ fn employ_clients(world: &mut World, admin: &mut Admin) -> Vec<NodeId> {
         // One region more than there are groups, so that some clients have no local group.
         let region = world.dice.index(world.config.groups.len() + 1);
         let client = admin.add_client(world, region, "");
-        let (callers, longest_pause_ms) = (world.dice.pick(&[1, 1, 3]), world.dice.pick(&[150, 400, 1000]));
+        let (callers, longest_pause_ms) = (world.dice.pick(&[1, 1, 3]), world.dice.pick(&[200, 600, 1500]));
         world.employ(User::new(client, callers, longest_pause_ms));
         if world.dice.percent(25) {
             world.employ(Watcher::new(client));

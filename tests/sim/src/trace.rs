@@ -6,6 +6,13 @@ use spider_core::proto::{Channel, channel, consensus, message};
 
 const LONGEST: usize = 200;
 
+/// Prints what the simulator and the replicas log, each line with its simulated time and its machine.
+pub fn print_trace(level: tracing::Level) {
+    let format = tracing_subscriber::fmt().without_time().with_target(false).with_ansi(false);
+    // It may be set up already, and the reader of a pipe may have seen enough.
+    format.with_max_level(level).log_internal_errors(false).try_init().ok();
+}
+
 fn short(bytes: &[u8]) -> String {
     bytes.iter().rev().step_by(8).take(4).map(|byte| format!("{byte:02x}")).collect()
 }

@@ -1,18 +1,31 @@
 //! A replica that lies to whoever is catching up: about the view, the decisions, the registry and the proofs.
 
-use spider_core::crypto::Domain;
+use spider_core::crypto::{Domain, encode};
 use spider_core::node::Peer;
-use spider_core::proto::{Batch, Directory, Message, NewView, SlotBatch, Standing, consensus, message};
+use spider_core::proto::{Batch, Directory, Group, Member, Message, NewView, SlotBatch, Standing, consensus, message};
 
 use super::forgery::{consensus_of, edited};
 use super::{Adversary, Context};
 
 pub struct FalseWitness;
 
-/// The version of every forged directory is at least this.
-const FORGED_VERSION: u64 = 1 << 20;
+/// A directory that is newer than any true one, and whose only group consists of the adversary.
+fn show_false_directory(cx: &mut Context<'_>, to: Peer) {
+    let member = Member { name: "impostor".into(), key: cx.signer.public_key().to_bytes(), ..Member::default() };
+    let group = Group { id: 1, members: vec![member], active: true, ..Group::default() };
+    let body = encode(&Directory { version: 1 << 20, agreement: Vec::new(), groups: vec![group] });
+    let forged = cx.false_certificate(Domain::Directory, body);
+    cx.lie(to, message::Kind::Directory(forged));
+}
 
 impl Adversary for FalseWitness {
+    fn admit(&mut self, cx: &mut Context<'_>, from: Peer, message: &Message) -> bool {
+        if let Some(message::Kind::Hello(_)) = message.kind {
+            show_false_directory(cx, from);
+        }
+        true
+    }
+
     fn relay(&mut self, cx: &mut Context<'_>, to: Peer, message: Message) {
         match (&message.kind, consensus_of(&message)) {
             (_, Some(consensus::Kind::Standing(standing))) => {
@@ -26,17 +39,7 @@ impl Adversary for FalseWitness {
             }
             (_, Some(consensus::Kind::Decided(slot))) => cx.lie(to, consensus::Kind::Decided(falsify(slot))),
             (_, Some(consensus::Kind::FetchedBatch(slot))) => cx.lie(to, consensus::Kind::FetchedBatch(falsify(slot))),
-            (Some(message::Kind::Directory(certificate)), _) => {
-                let body = edited(&certificate.body, |directory: &mut Directory| {
-                    directory.version += FORGED_VERSION;
-                    directory.groups.truncate(1);
-                    for group in &mut directory.groups {
-                        group.members.iter_mut().for_each(|member| member.key = cx.accomplices[0].to_bytes());
-                    }
-                });
-                let forged = cx.false_certificate(Domain::Directory, body);
-                cx.lie(to, message::Kind::Directory(forged));
-            }
+            (Some(message::Kind::Directory(_)), _) => show_false_directory(cx, to),
             (Some(message::Kind::Proven(_)), _) => cx.lie(to, message::Kind::Proven(u64::MAX)),
             _ => cx.send(to, message),
         }

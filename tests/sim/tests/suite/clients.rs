@@ -73,8 +73,8 @@ fn p16_bad_requests_are_refused_and_nothing_else_happens() {
         let (mut world, client) = deploy(16, groups);
         let sloppy = world.provide_client(0);
         world.command(workload::put_client(&world, sloppy, SCRATCH_PREFIX));
-        world.insist(sloppy, Operation::Put(Key::Scratch));
         world.corrupt(sloppy, Box::new(BadRequests));
+        world.insist(sloppy, Operation::Put(Key::Scratch));
         let first = world.put(client);
         let mut last = first;
         for _ in 0..10 {

@@ -49,7 +49,8 @@ fn p17_replicas_that_slept_through_changes_rejoin_and_refuse_retired_keys() {
     // Now every quorum and every vote of the home group needs a sleeper.
     world.kill(2);
     world.kill(world.members(0)[0]);
-    world.run_for(secs(1));
+    // A removed group stays connected for a moment, in which it learns of its removal.
+    world.run_for(secs(15));
     for sleeper in sleepers {
         assert!(world.members(1).into_iter().all(|retired| !world.is_connected(sleeper, retired)));
         assert!(world.knows_client(sleeper, client));

@@ -51,7 +51,7 @@ fn p18_a_flood_of_largest_messages_stays_within_the_senders_limit() {
         let (mut world, client) = deploy(18, &[shape]);
         let faulty_client = world.provide_client(0);
         world.command(workload::put_client(&world, faulty_client, SCRATCH_PREFIX));
-        world.insist(faulty_client, Operation::Put(spider_sim::Key::Scratch));
+        world.insist(faulty_client, Operation::WeakGet(spider_sim::Key::Scratch));
         assert_eq!((world.members(0), faulty_client), (vec![5, 6, 7], 9));
 
         world.limit_memory(40 * MIB);

@@ -19,6 +19,9 @@ pub fn deploy(seed: u64, groups: &[GroupShape]) -> (World, NodeId) {
 }
 
 pub fn deploy_with(seed: u64, config: Config) -> (World, NodeId) {
+    if let Ok(level) = std::env::var("SPIDER_SIM_TRACE") {
+        spider_sim::print_trace(level.parse().expect("SPIDER_SIM_TRACE is info, debug or trace"));
+    }
     let mut world = World::deploy(seed, config);
     let client = world.add_client(0);
     world.put(client);
