@@ -68,9 +68,11 @@ impl Processes {
 
     pub async fn stop_all(mut self) {
         let folders = pids::folders(&self.dir);
-        let names: Vec<_> =
-            folders.iter().filter_map(|folder| Some(folder.file_name()?.to_str()?.to_owned())).collect();
-        self.stop(&names).await;
+        let names = folders.iter().filter_map(|folder| Some(folder.file_name()?.to_str()?.to_owned()));
+        // A leader with nobody left to hand over to stays the leader, so the next run starts as this one did.
+        let (first_leader, others): (Vec<_>, Vec<_>) = names.partition(|name| name == "agreement-0");
+        self.stop(&others).await;
+        self.stop(&first_leader).await;
         self.keeper.finish().await;
     }
 }

@@ -1,6 +1,8 @@
 //! `spider status`: is it healthy, and if not, who is at fault?
 
 mod report;
+#[cfg(test)]
+mod tests;
 mod verdict;
 
 use std::time::Duration;

@@ -10,7 +10,10 @@ use super::report::{Agreement, Checkpoint, Evidence, Group, Health, Replica, Rep
 use crate::output::printable;
 
 /// A liar's report must not push everything else off the screen.
-const MAX_ACCUSATIONS_PER_WITNESS: usize = 16;
+pub const MAX_ACCUSATIONS_PER_WITNESS: usize = 16;
+
+/// Well above the time between the first report of a survey and its last.
+const STALE_MS: u64 = 5000;
 
 /// One group, with what each member said of itself or why it said nothing.
 pub struct Survey {
@@ -31,9 +34,9 @@ impl Survey {
         self.members.iter().filter_map(|(name, report)| Some((name.as_str(), report.as_ref().ok()?)))
     }
 
-    /// A sequence number that a correct member has reached.
-    fn seq(&self) -> Option<u64> {
-        vouched(self.reports().map(|(_, report)| report.seq), self.faults())
+    /// A figure that a correct member has reached.
+    fn reached(&self, figure: fn(&ReplicaStatus) -> u64) -> Option<u64> {
+        vouched(self.reports().map(|(_, report)| figure(report)), self.faults())
     }
 
     /// The value that most members give, if f+1 do.
@@ -54,7 +57,8 @@ impl Survey {
 pub fn judge(cluster: String, agreement: &Survey, groups: &[Survey], seen: &[Offence]) -> Report {
     let everyone: Vec<&Survey> = [agreement].into_iter().chain(groups).collect();
     let suspects = suspects(&everyone, groups, seen);
-    let head = everyone.iter().filter_map(|survey| survey.seq()).max();
+    let furthest = |figure| everyone.iter().filter_map(|survey| survey.reached(figure)).max();
+    let head = furthest(|report| report.seq).zip(furthest(|report| report.time_ms));
     let summarise = |survey| summarise(survey, head, &suspects);
     let leader =
         agreement.agreed(|report| report.agreement.as_ref().map(|status| (status.view, status.leader.as_str())));
@@ -77,16 +81,25 @@ pub fn judge(cluster: String, agreement: &Survey, groups: &[Survey], seen: &[Off
     report
 }
 
-fn summarise(survey: &Survey, head: Option<u64>, suspects: &[Suspect]) -> Group {
-    let lag = |seq: u64| head.map(|head| head.saturating_sub(seq));
+/// `head` is the newest batch that a correct replica has, and its time.
+fn summarise(survey: &Survey, head: Option<(u64, u64)>, suspects: &[Suspect]) -> Group {
+    let lag = |seq: u64| head.map(|(head, _)| head.saturating_sub(seq));
+    // A replica that is cut off cannot know that it is behind. One batch may be on its way, however rare batches are.
+    let staleness = |status: &ReplicaStatus| {
+        let behind_ms = head?.1.saturating_sub(status.time_ms);
+        (status.caught_up && behind_ms > STALE_MS && lag(status.seq)? > 1)
+            .then(|| format!("its last batch is {} s older than the newest", behind_ms / 1000))
+    };
     let replica = |(name, report): &(String, Result<ReplicaStatus, String>)| {
         let (name, status) = (printable(name), report.as_ref().ok());
+        let stale = status.and_then(staleness);
         Replica {
             reachable: status.is_some(),
             serving: status.is_some_and(|status| status.serving),
-            caught_up: status.is_some_and(|status| status.caught_up),
+            caught_up: status.is_some_and(|status| status.caught_up) && stale.is_none(),
             lying: suspects.iter().any(|suspect| suspect.proven && suspect.replica == name),
-            condition: printable(report.as_ref().map_or_else(|error| error, |status| &status.condition)),
+            condition: stale
+                .unwrap_or_else(|| printable(report.as_ref().map_or_else(|error| error, |status| &status.condition))),
             seq: status.map(|status| status.seq),
             lag: status.and_then(|status| lag(status.seq)),
             revision: status.map(|status| status.revision),
@@ -107,7 +120,7 @@ fn summarise(survey: &Survey, head: Option<u64>, suspects: &[Suspect]) -> Group 
         faults_tolerated: survey.faults(),
         faults_left: survey.faults().saturating_sub(replicas.len() - sound.len()),
         available: survey.quorums.as_ref().map_or(sound.len() > survey.faults(), |quorums| quorums.is_quorum(sound)),
-        lag: survey.seq().and_then(lag),
+        lag: survey.reached(|report| report.seq).and_then(lag),
         replicas,
     }
 }
@@ -164,103 +177,5 @@ impl Files {
         let suspect = self.0.entry(replica.to_owned()).or_insert_with(new);
         suspect.evidence.push(evidence);
         suspect
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use spider_core::proto::AgreementStatus;
-
-    use super::*;
-
-    fn survey(name: &str, size: usize) -> Survey {
-        let is_agreement = name == "agreement";
-        let report = ReplicaStatus {
-            seq: 40,
-            serving: true,
-            caught_up: true,
-            checkpoint_seq: 32,
-            checkpoint_digest: vec![u8::from(is_agreement); 32].into(),
-            agreement: is_agreement.then(|| AgreementStatus { leader: "agreement-0".into(), ..Default::default() }),
-            ..Default::default()
-        };
-        Survey {
-            name: name.into(),
-            region: name.into(),
-            active: true,
-            quorums: is_agreement.then(|| Quorums::new(1, &[false; 4]).unwrap()),
-            members: (0..size).map(|index| (format!("{name}-{index}"), Ok(report.clone()))).collect(),
-        }
-    }
-
-    /// Judges a healthy cluster after `change`, which gets the agreement group and Tokyo.
-    fn judged(change: impl FnOnce(&mut Survey, &mut Survey)) -> Report {
-        let (mut agreement, mut tokyo) = (survey("agreement", 4), survey("tokyo", 3));
-        change(&mut agreement, &mut tokyo);
-        judge(String::new(), &agreement, &[tokyo], &[])
-    }
-
-    fn report_of(survey: &mut Survey, member: usize) -> &mut ReplicaStatus {
-        survey.members[member].1.as_mut().unwrap()
-    }
-
-    fn accuse(survey: &mut Survey, witness: usize, peer: &str) {
-        report_of(survey, witness).offences.push(Offence {
-            peer: peer.into(),
-            reason: "forged\x1b[2J".into(),
-            count: 1,
-            lie: true,
-        });
-    }
-
-    #[test]
-    fn each_missing_replica_uses_up_a_fault_until_the_group_is_unavailable() {
-        let with_missing = |missing| {
-            judged(|_, tokyo| tokyo.members[..missing].iter_mut().for_each(|member| member.1 = Err("down".into())))
-        };
-        let outcome = |report: Report| (report.health, report.groups[0].faults_left);
-        assert_eq!(
-            [0, 1, 2].map(with_missing).map(outcome),
-            [(Health::Healthy, 1), (Health::Degraded, 0), (Health::Unavailable, 0)]
-        );
-    }
-
-    #[test]
-    fn one_replica_cannot_convict_another_however_often_it_says_so() {
-        let report = judged(|_, tokyo| (0..100).for_each(|_| accuse(tokyo, 0, "tokyo-1")));
-        assert!(!report.suspects[0].proven && !report.groups[0].replicas[1].lying);
-        assert_eq!(report.suspects[0].evidence.len(), MAX_ACCUSATIONS_PER_WITNESS);
-        assert!(!report.to_string().contains('\x1b'));
-    }
-
-    #[test]
-    fn witnesses_convict_only_when_f_plus_one_are_of_one_group() {
-        let apart =
-            judged(|agreement, tokyo| [agreement, tokyo].into_iter().for_each(|group| accuse(group, 0, "tokyo-1")));
-        assert!(!apart.suspects[0].proven);
-        let together = judged(|agreement, _| (0..2).for_each(|witness| accuse(agreement, witness, "tokyo-1")));
-        assert!(together.groups[0].replicas[1].lying);
-        assert_eq!(together.groups[0].faults_left, 0);
-    }
-
-    #[test]
-    fn an_outvoted_digest_convicts_and_an_older_checkpoint_does_not() {
-        let report = judged(|_, tokyo| report_of(tokyo, 2).checkpoint_digest = vec![9; 32].into());
-        assert!(report.groups[0].replicas[2].lying);
-        let report = judged(|_, tokyo| {
-            report_of(tokyo, 2).checkpoint_digest = vec![9; 32].into();
-            report_of(tokyo, 2).checkpoint_seq = 16;
-        });
-        assert!(report.healthy);
-    }
-
-    #[test]
-    fn one_report_moves_neither_the_leader_nor_the_lag() {
-        let report = judged(|agreement, _| {
-            report_of(agreement, 3).seq = u64::MAX;
-            report_of(agreement, 3).agreement =
-                Some(AgreementStatus { view: 7, leader: "agreement-3".into(), ..Default::default() });
-        });
-        assert_eq!((report.agreement.leader.as_deref(), report.groups[0].lag), (Some("agreement-0"), Some(0)));
     }
 }
