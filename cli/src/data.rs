@@ -7,12 +7,14 @@ use std::os::unix::ffi::OsStringExt;
 use serde_json::{Map, Value, json};
 use spider_client::Bytes;
 use spider_client::kv::Store;
-use spider_kv::limits::MAX_OPERATION_BYTES;
+use spider_core::limits::MIB;
 use spider_kv::messages::{Delete, KeyValue, Put, Range};
 
 use crate::connect::ClientArgs;
 use crate::failure::{Failure, Result};
 use crate::output::{self, Format, insert_bytes};
+
+const MAX_PAIR_BYTES: usize = 3 * MIB / 2;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
@@ -63,20 +65,23 @@ pub async fn put(args: PutArgs) -> Result<()> {
         Some(value) => value.into_vec(),
         None => tokio::task::spawn_blocking(read_value).await.expect("reading does not panic")?,
     };
+    if args.key.len() + value.len() > MAX_PAIR_BYTES {
+        return Err(Failure::refused(
+            "the key and value are too large: the limit is 1.5 MiB together; split the value",
+        ));
+    }
     let revision = store.put_with(Put::new(args.key.into_vec(), value)).await?.revision;
     args.client.output.print(format!("revision {revision}"), &json!({ "revision": revision }))
 }
 
+/// Reads no more than it takes to know that the value is too large.
 fn read_value() -> Result<Vec<u8>> {
     if io::stdin().is_terminal() {
         note!("Type the value, and end it with Ctrl-D.");
     }
     let mut value = Vec::new();
-    let read = io::stdin().take(MAX_OPERATION_BYTES as u64 + 1).read_to_end(&mut value);
+    let read = io::stdin().take(MAX_PAIR_BYTES as u64 + 1).read_to_end(&mut value);
     read.map_err(|error| Failure::usage(format!("cannot read the value from standard input: {error}")))?;
-    if value.len() > MAX_OPERATION_BYTES {
-        return Err(Failure::refused("the value on standard input is too large: the limit is 1.5 MiB; split it"));
-    }
     Ok(value)
 }
 

@@ -93,13 +93,16 @@ impl Supervisor {
         Ok(write_private(&self.env_file(region), &lines.concat())?)
     }
 
-    /// Starts each process that this run has not started before.
+    /// Starts each process that this run has not started before. Those of a new group wait until it is registered,
+    /// since they would only be turned away, and back off.
     pub fn start_processes(&mut self) -> Result<()> {
-        for replica in self.state.topology.members() {
+        let State { topology, gateways, unregistered, .. } = &self.state;
+        let registered = topology.regions.iter().filter(|region| !unregistered.contains(&region.name));
+        for replica in topology.agreement.members().chain(registered.flat_map(Region::members)) {
             let config = self.folder.replica_config(&replica.name);
             self.processes.start_once(&replica.name, &["replica".as_ref(), "--config".as_ref(), config.as_os_str()])?;
         }
-        for (region, gateway) in &self.state.gateways {
+        for (region, gateway) in gateways.iter().filter(|(region, _)| !unregistered.contains(*region)) {
             let ([listen, http], config) = (gateway.addresses(), self.folder.admin_config(region));
             let arguments = ["gateway", "--listen", &listen, "--http", &http, "--config"].map(OsStr::new);
             if let Some(pid) =
@@ -132,7 +135,7 @@ impl Supervisor {
         regions.iter().try_for_each(|region| self.write_env(region))
     }
 
-    /// Adds the new groups to the registry, tells it of ports that changed, and lets go of groups that it has dropped.
+    /// Registers and starts new groups, tells the registry of ports that changed, and lets go of groups that it dropped.
     async fn register(&mut self, admin: &Client) -> Result<()> {
         let directory = admin.describe().await?.directory.unwrap_or_default();
         for region in self.state.topology.regions.clone().iter().filter(|region| !region.replicas.is_empty()) {
@@ -161,7 +164,7 @@ impl Supervisor {
                 self.state.save(&self.folder.path)?;
             }
         }
-        Ok(())
+        self.start_processes()
     }
 
     pub async fn add_region(
@@ -194,7 +197,6 @@ impl Supervisor {
         state.check(self.folder.wan)?;
         self.state = state;
         self.write_files()?;
-        self.start_processes()?;
         self.register(&admin).await?;
         readiness::serving(self, &admin, &[name.into()], deadline).await?;
         self.write_env(name)?;

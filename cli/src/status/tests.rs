@@ -1,4 +1,3 @@
-
 use spider_core::proto::{AgreementStatus, Offence, ReplicaStatus};
 use spider_core::quorum::Quorums;
 

@@ -45,10 +45,11 @@ fn files_put_in_virginia_read_back_in_tokyo_before_and_after_a_restart() {
 
 #[test]
 fn keys_and_values_are_any_bytes_and_bad_ones_change_nothing() {
+    const LIMIT: usize = 3 * 512 * 1024;
     let cluster = Cluster::start("--regions virginia");
     let run = |words: &str| cluster.spider("virginia", words);
     let key = OsStr::from_bytes(b"\xff\xfe \n'\"$(key)");
-    for value in [(0..=255).collect(), Vec::new(), vec![7; 3 * 512 * 1024 - 100]] {
+    for value in [(0..=255).collect(), Vec::new(), vec![7; LIMIT - key.len()]] {
         run("put").arg(key).input(value.clone()).ok();
         assert!(run("get").arg(key).ok() == value);
     }
@@ -60,7 +61,7 @@ fn keys_and_values_are_any_bytes_and_bad_ones_change_nothing() {
     run("put").arg("").arg("value").fails(3, &["key is empty"]);
     run("get").arg("").fails(3, &["key is empty"]);
     run("del").arg("").fails(3, &["key is empty"]);
-    run("put large").input(vec![0; 3 * 512 * 1024 + 1]).fails(3, &["1.5 MiB"]);
+    run("put large").input(vec![0; LIMIT + 1 - "large".len()]).fails(3, &["1.5 MiB"]);
     run("put large").input(vec![0; 20 << 20]).fails(3, &["1.5 MiB"]);
     run("get large").fails(1, &["large"]);
     assert_eq!(run("get --prefix").arg("").json(), before);
