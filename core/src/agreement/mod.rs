@@ -235,7 +235,7 @@ impl Replica for Agreement {
     fn connected(&mut self, _now: Now, peer: Peer) {
         let Peer::Replica(key) = peer else { return };
         if let Some(replica) = self.ledger.genesis.index_of(&key) {
-            self.pbft.connected(replica);
+            self.pbft.connected(replica, &mut self.out);
             self.checkpoints.ask_soon();
         } else if let Some(pair) = self.channels.of_member(&key) {
             pair.requests.connected();

@@ -76,6 +76,19 @@ impl Pbft {
             state.reported = standing;
             self.broadcast(consensus::Kind::Standing(standing), out);
         }
+        if is_regular && standing.resend {
+            (0..self.standings.len()).for_each(|replica| self.repeat_proposals(replica, out));
+        }
+    }
+
+    /// A follower that missed a proposal does not know that it waits, so it never asks for it.
+    pub(super) fn repeat_proposals(&self, to: ReplicaIndex, out: &mut Outbox) {
+        let peer = Peer::Replica(self.key(to));
+        for (&seq, slot) in self.slots.range(self.delivered + 1..).take_while(|_| self.leads()) {
+            if slot.prepares.get(&to).is_none_or(|vote| vote.choice.view < self.view) && to != self.me {
+                self.own_votes(seq).into_iter().for_each(|vote| out.answer(peer, vote));
+            }
+        }
     }
 
     pub(super) fn on_standing(&mut self, now: Duration, from: ReplicaIndex, standing: Standing, out: &mut Outbox) {

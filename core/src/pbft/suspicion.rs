@@ -72,9 +72,10 @@ impl Suspicion {
 }
 
 impl Pbft {
-    pub fn connected(&mut self, replica: ReplicaIndex) {
+    pub fn connected(&mut self, replica: ReplicaIndex, out: &mut Outbox) {
         self.suspicion.down_since[replica] = None;
         self.catch_up.report_soon();
+        self.repeat_proposals(replica, out);
     }
 
     pub fn disconnected(&mut self, now: Duration, replica: ReplicaIndex) {
@@ -86,9 +87,11 @@ impl Pbft {
         self.suspicion.resigned = true;
     }
 
-    /// Whether another replica leads.
+    /// Whether another replica leads, or too few are left for any to.
     pub fn has_resigned(&self) -> bool {
-        self.view_leader() != self.me && (self.is_active() || !self.is_voting())
+        let linked = (0..self.standings.len()).filter(|replica| self.suspicion.down_since[*replica].is_none());
+        !self.genesis.quorums().is_quorum(linked)
+            || (self.view_leader() != self.me && (self.is_active() || !self.is_voting()))
     }
 
     /// The last sequence number that f+1 other replicas, so a correct one, say they have delivered.
