@@ -78,6 +78,7 @@ impl Figures {
         page.one(Gauge, "batch_timestamp_seconds", "That batch's time", status.time_ms / 1000)?;
         page.one(Gauge, "revision", "The application's revision", status.revision)?;
         page.one(Gauge, "checkpoint_seq", "Its stable checkpoint", status.checkpoint_seq)?;
+        page.one(Gauge, "buffered_bytes", "Bytes of messages that the protocol holds", status.buffered_bytes)?;
         page.one(Counter, "checkpoints", "Checkpoints taken", status.checkpoints)?;
         page.one(Counter, "transfers", "State transfers", status.transfers)?;
         page.one(Counter, "transferred_bytes", "Bytes fetched by state transfer", status.transferred_bytes)?;

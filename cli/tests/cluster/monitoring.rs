@@ -101,7 +101,7 @@ fn a_replica_without_a_quorum_is_alive_says_why_it_is_not_ready_and_stops_cleanl
     let mut replica = cluster.command("replica --config").arg(&path).start(&log);
     eventually("it is alive", || get(http, "/healthz"));
     eventually("it says that it rebuilds", || match get(http, "/readyz").unwrap_err() {
-        answer if answer.contains(" 503 ") && answer.contains("rebuild") => Ok(()),
+        answer if answer.contains(" 503 ") && answer.contains("no record of its votes") => Ok(()),
         answer => Err(answer),
     });
     replica.signal(Signal::TERM);
