@@ -4,10 +4,11 @@ use std::fs::{self, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use spider_core::crypto::{Digest, PublicKey};
-use spider_core::storage::{Result, StorageError};
+use spider_core::storage::Result;
 
 use crate::disk::{Context, Disk, RealDisk};
 use crate::format::{Fields, FormatError, Kind, Parsed};
@@ -92,7 +93,7 @@ impl DataDir {
         let root = std::path::absolute(path).map_err(unusable)?;
         create_durably(&root).map_err(unusable)?;
         let lock = fs::File::options().append(true).create(true).open(root.join(LOCK_PATH)).map_err(unusable)?;
-        lock.try_lock().map_err(|error| match error {
+        lock_soon(&lock).map_err(|error| match error {
             TryLockError::WouldBlock => OpenError::InUse(path.into()),
             TryLockError::Error(error) => unusable(error),
         })?;
@@ -131,7 +132,7 @@ impl DataDir {
 
     /// Opens the log and the store, which are empty in a new directory. Drop the last contents first.
     ///
-    /// The store's thread calls `wake` whenever `poll` has news. After [`StorageError::Damaged`], from here or from the
+    /// The store's thread calls `wake` whenever `poll` has news. After `StorageError::Damaged`, from here or from the
     /// contents, call [`Self::set_aside`] and load again.
     pub fn load(&self, wake: impl Fn() + Send + 'static) -> Result<Contents> {
         let disk = &*self.disk;
@@ -179,11 +180,22 @@ impl DataDir {
         self.was_damaged
     }
 
-    fn enter(&self, phase: Phase) -> std::result::Result<Phase, StorageError> {
+    fn enter(&self, phase: Phase) -> Result<Phase> {
         let Identity { cluster, replica } = self.identity;
         let body = [&cluster.0[..], &replica.0, &[phase as u8, self.was_damaged.into()]].concat();
         LABEL.save(&*self.disk, LABEL_PATH, &body).map(|()| phase)
     }
+}
+
+/// Waits half a second, because a process that was just killed holds its lock until its last sync returns.
+fn lock_soon(file: &fs::File) -> std::result::Result<(), TryLockError> {
+    for _ in 0..50 {
+        match file.try_lock() {
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
+            outcome => return outcome,
+        }
+    }
+    Err(TryLockError::WouldBlock)
 }
 
 /// Syncs each new directory into its parent, or a power loss could take it with all that was synced inside.
