@@ -3,6 +3,10 @@
 //! A replica opens both through [`DataDir`]. The simulator does the same on a [`MemoryDisk`], and a test that needs
 //! only a state takes [`ChunkStore::in_memory`].
 
+// The tests include the fuzz targets, which know this crate by name.
+#[cfg(test)]
+extern crate self as spider_store;
+
 mod data_dir;
 mod disk;
 mod format;

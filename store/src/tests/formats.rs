@@ -46,12 +46,6 @@ fn a_backup_can_read_a_space_from_its_chunks() {
     assert_eq!(map, dump(&store).unwrap()[1]);
 }
 
-fn mutate(bytes: &[u8], edits: &[(usize, u8)]) -> Vec<u8> {
-    let mut changed = bytes.to_vec();
-    edits.iter().for_each(|(at, flips)| changed[at % bytes.len()] ^= flips);
-    changed
-}
-
 proptest! {
     #![proptest_config(seeded(500))]
 

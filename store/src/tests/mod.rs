@@ -1,6 +1,7 @@
 //! Tests of the whole crate, and what they share.
 
 mod crashes;
+mod decoders;
 mod directory;
 mod disk;
 mod formats;
@@ -126,4 +127,10 @@ fn churned(rounds: u64) -> ChunkStore {
         save(&mut store, round).unwrap();
     }
     store
+}
+
+fn mutate(bytes: &[u8], edits: &[(usize, u8)]) -> Vec<u8> {
+    let mut changed = bytes.to_vec();
+    edits.iter().for_each(|(at, flips)| changed[at % bytes.len()] ^= flips);
+    changed
 }
