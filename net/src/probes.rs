@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use http::header::CONTENT_TYPE;
@@ -24,7 +25,7 @@ const CONNECTION_TIME: Duration = Duration::from_secs(10);
 /// Serves probes and metrics on a thread of its own, so that it answers while the process is busy. Dropping it stops it.
 pub struct ProbeServer {
     address: SocketAddr,
-    _stop: oneshot::Sender<Infallible>,
+    running: Option<(oneshot::Sender<Infallible>, JoinHandle<()>)>,
 }
 
 struct Pages {
@@ -44,7 +45,7 @@ impl ProbeServer {
         let address = listener.local_addr()?;
         let pages = Arc::new(Pages { metrics, ready: Box::new(ready) });
         let (stop, stopped) = oneshot::channel();
-        std::thread::Builder::new().name("probes".into()).spawn(move || {
+        let thread = std::thread::Builder::new().name("probes".into()).spawn(move || {
             let served = tokio::runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
                 runtime.block_on(async {
                     tokio::spawn(serve(TcpListener::from_std(listener)?, pages));
@@ -56,11 +57,21 @@ impl ProbeServer {
                 tracing::error!(%address, %error, "cannot serve probes and metrics");
             }
         })?;
-        Ok(Self { address, _stop: stop })
+        Ok(Self { address, running: Some((stop, thread)) })
     }
 
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+}
+
+impl Drop for ProbeServer {
+    /// The port is free when this returns.
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.running.take() {
+            drop(stop);
+            let _ = thread.join();
+        }
     }
 }
 

@@ -47,8 +47,9 @@ pub fn run<A: Application>(
         Err(error) => Err(ConfigError::new(format_args!("the genesis does not suit this application: {error}"))),
     };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed("start"))?;
-    let result = runtime.block_on(async { Supervisor::new(config, &application)?.run().await });
-    // A name lookup that hangs must not hold up the exit.
+    let mut supervisor = runtime.block_on(async { Supervisor::new(config, &application) })?;
+    let result = runtime.block_on(supervisor.run());
+    // This closes every socket while the locks are still held, and waits for no name lookup that hangs.
     runtime.shutdown_background();
     result
 }

@@ -92,7 +92,7 @@ impl<'a> Supervisor<'a> {
         })
     }
 
-    pub async fn run(mut self) -> Result<(), Error> {
+    pub async fn run(&mut self) -> Result<(), Error> {
         let mut pause = FIRST_PAUSE;
         while !self.stopping.load(Ordering::Relaxed) {
             let (clock, started) = (Clock::start(), Instant::now());

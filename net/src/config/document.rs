@@ -52,10 +52,14 @@ impl Document {
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
         // The library's own rendering quotes the line, which may be a private key.
         toml::from_str(&self.text).map_err(|error| {
-            let message = reword(error.message());
+            let mut message = reword(error.message());
             let Some(span) = error.span().filter(|span| span.end > 0) else {
                 return ConfigError::in_file(&self.path, message);
             };
+            let line = self.text.lines().nth(self.line(span.start) - 1).unwrap_or_default();
+            if let Some(space) = line.chars().find(|c| c.is_whitespace() && !c.is_ascii()) {
+                message += &format!("; this line has the special space U+{:04X}", u32::from(space));
+            }
             let holds = |range: &Range<usize>| range.start <= span.start && span.end <= range.end;
             let places = self.places();
             let place = places.iter().rfind(|place| holds(&place.name) || holds(&place.value));
