@@ -21,7 +21,7 @@ pub use checkers::{CallRecord, Property};
 pub use config::{Config, GroupShape};
 pub use dice::{Dice, ms, secs};
 pub use keys::key_of;
-pub use operation::{Answer, CallId, Key, Operation, SCRATCH_PREFIX};
+pub use operation::{Answer, CallId, Key, LEASE_SECONDS, Operation, SCRATCH_PREFIX};
 pub use run::{Failure, Summary, run};
 pub use tally::Tally;
 pub use trace::print_trace;

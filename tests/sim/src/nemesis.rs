@@ -54,7 +54,16 @@ impl Nemesis {
         use Fault::*;
         let dice = &mut world.dice;
         let mut faults = vec![PowerCut, PowerCutWhileSending, Blackout, Kill, Resign, Freeze, Wipe, Rot, BrokenDisk];
-        faults.extend([Partition, RegionCutOff, OneWayLoss, SelectiveLoss, SelectiveLoss, ConnectionReset, Storm, ClockStep]);
+        faults.extend([
+            Partition,
+            RegionCutOff,
+            OneWayLoss,
+            SelectiveLoss,
+            SelectiveLoss,
+            ConnectionReset,
+            Storm,
+            ClockStep,
+        ]);
         let share = dice.pick(&[15, 40, 100]);
         faults.retain(|_| dice.percent(share));
         let climate = Weather {
@@ -207,7 +216,8 @@ fn lose_selectively(world: &mut World) {
         rules.push((kinds[kind], receivers));
     }
     world.intercept(move |packet| {
-        let is_lost = rules.iter().any(|(is_kind, receivers)| is_kind(&packet.message) && receivers.contains(&packet.to));
+        let is_lost =
+            rules.iter().any(|(is_kind, receivers)| is_kind(&packet.message) && receivers.contains(&packet.to));
         if is_lost { Fate::Drop } else { Fate::Pass }
     });
 }

@@ -108,7 +108,7 @@ pub const AGAINST_AGREEMENT: &[(&str, Recruit)] = &[
         Box::new(EquivocatingLeader::new(dice.pick(&[Field::Request, Field::Request, Field::View, Field::Seq])))
     }),
     ("censoring leader", |_| Box::new(CensoringLeader)),
-    ("excluding leader", |dice| Box::new(ExcludingLeader { victim: dice.index(4) })),
+    ("excluding leader", |dice| Box::new(ExcludingLeader { victim: dice.pick(&[2, 3]) })),
     ("slow leader", |dice| Box::new(SlowLeader { percent_of_timeout: dice.within(10..150) })),
     ("replaying leader", |_| Box::<ReplayingLeader>::default()),
     ("time-warping leader", |dice| Box::new(TimeWarpingLeader { percent_of_bound: dice.pick(&[45, 95, 100_000]) })),

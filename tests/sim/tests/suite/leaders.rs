@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use spider_core::proto::consensus::Kind;
 use spider_sim::adversaries::{EquivocatingLeader, ExcludingLeader, Field, Twins};
-use spider_sim::{Config, Dice, Fate, GroupShape, Key, Operation, World, secs};
+use spider_sim::{Answer, Config, Dice, Fate, GroupShape, Key, LEASE_SECONDS, Operation, World, ms, secs};
 
 use crate::support::*;
 
@@ -95,9 +95,31 @@ fn p15_a_replica_that_the_leader_leaves_out_keeps_up() {
 fn a_leader_that_resigns_hands_over_without_a_timeout() {
     let (mut world, client) = deploy(1, &[GroupShape::RC]);
     world.resign(0);
-    let timeout = spider_sim::ms(world.config.parameters.view_timeout_ms);
+    let timeout = ms(world.config.parameters.view_timeout_ms);
     assert!(world.try_until(timeout / 4, |world| ordering(world, 0).leader == world.name(1)));
     world.kill(0);
     world.put(client);
+    world.conclude(&[client]);
+}
+
+#[test]
+fn a_leader_that_plays_the_slowest_clock_against_the_fastest_ends_no_lease_early() {
+    let (mut world, client) = deploy(1, &[]);
+    let bound = world.config.parameters.clock_bound_ms as i64;
+    (world.clock(1).offset_ms, world.clock(2).offset_ms) = (-bound / 2, bound / 2);
+    let stretch = bound / 2 + bound * 9 / 10;
+    world.clock(0).offset_ms = -stretch;
+    world.run_for(secs(2));
+    let granted = world.now();
+    world.insist(client, Operation::Grant(1));
+    world.insist(client, Operation::Put(Key::Leased(1)));
+
+    // In small steps, since one batch adds at most a heartbeat. The lease checker judges when the key is gone.
+    while world.insist(client, Operation::Get(Key::Leased(1))).1 != Answer::Value(None) {
+        world.clock(0).offset_ms = stretch.min(world.clock(0).offset_ms + 100);
+        world.run_for(ms(20));
+    }
+    let lasted = world.now() - granted;
+    assert!(lasted < secs(LEASE_SECONDS) + ms(bound as u64) / 2, "the leader gained too little: {lasted:?}");
     world.conclude(&[client]);
 }

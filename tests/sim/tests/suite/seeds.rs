@@ -2,8 +2,8 @@
 
 use spider_sim::{Tally, run};
 
-/// Every seed that ever failed, with what it found.
-const ONCE_FAILED: &[u64] = &[];
+/// Every seed that ever failed.
+const ONCE_FAILED: &[u64] = &[57];
 
 #[test]
 fn seeds_that_once_failed_pass() {

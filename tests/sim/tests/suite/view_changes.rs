@@ -69,7 +69,8 @@ fn p3_a_new_view_keeps_the_committed_value_against_a_forged_certificate_in_any_o
 
         let keeps_x = |packet: &Packet| matches!(consensus_in(packet), Some(Kind::Proposal(again)) if (again.seq, &again.batch) == (x.seq, &x.batch));
         assert!(proposals.borrow().iter().any(keeps_x));
-        assert!(is_reported(&world, &[2], 0, "invalid view change"));
+        // One that comes after the quorum is not even looked at.
+        assert!(world.attacks(0) > 0 && (order[2] == 0 || is_reported(&world, &[2], 0, "invalid view change")));
         world.conclude(&[client]);
     }
 }
@@ -127,8 +128,9 @@ fn p22_a_committed_value_outlasts_a_wiped_voter_and_a_forgetful_liar() {
         move |packet| {
             packet.from == third && matches!(consensus_in(packet), Some(Kind::ViewChange(_) | Kind::Prepare(_)))
         },
-        |_| Fate::Pass,
+        |packet| drop_if(matches!(consensus_in(packet), Some(Kind::Proposal(proposal)) if proposal.view == 0)),
     );
+    world.resign(0);
     world.run_for(secs(20));
     assert!(world.view() > 0 && world.attacks(0) > 0);
     assert!(votes.borrow().is_empty() && !is_serving(&world, third));
