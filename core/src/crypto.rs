@@ -114,6 +114,8 @@ pub enum Domain {
     Directory = 7,
     RequestShare = 8,
     CommitShare = 9,
+    /// A state that a backup takes, and that is no checkpoint.
+    Standing = 10,
 }
 
 /// Signs and verifies for one identity in one cluster.

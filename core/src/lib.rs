@@ -5,6 +5,7 @@
 
 pub mod agreement;
 pub mod application;
+pub mod backup;
 mod budget;
 pub mod canary;
 mod checkpoint;

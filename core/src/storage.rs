@@ -117,6 +117,13 @@ pub trait Store: Send {
     /// protocol's space stays this store's own. The state must not be used until this checkpoint's `Saved`.
     fn adopt_application(&mut self, seq: Seq);
 
+    /// From now on `chunk` also serves exactly these manifests and their chunks, if they are pinned already or kept
+    /// checkpoints. A restart ends all pins.
+    fn pin(&mut self, manifests: &[Digest]);
+    /// Pins a manifest of the application's present state alone, and gives its digest. It is no checkpoint, and has no
+    /// effect on the digest of any. The backlog must be empty.
+    fn preview(&mut self, seq: Seq) -> Result<Digest>;
+
     /// A small value of this replica alone, outside every checkpoint.
     fn note(&self, name: &str) -> Result<Option<Bytes>>;
     /// Replaces a note, atomically and durably.

@@ -40,6 +40,8 @@ impl Ledger {
         let done = match decode(request) {
             None => Err(Refusal::new(RefusalCode::Invalid, "this release does not know the command")),
             Some(Kind::Describe(_)) => return Ok((outcome(self.describe(by)), false)),
+            Some(Kind::BeginRestore(digest)) => return Ok((outcome(self.begin_restore(by, &digest, verdicts)), true)),
+            Some(Kind::EndRestore(end)) => return Ok((outcome(self.end_restore(by, &end, verdicts)), true)),
             Some(Kind::AddGroup(group)) => {
                 // The checkpoint lets even an idle cluster admit the group.
                 self.groups
@@ -49,6 +51,7 @@ impl Ledger {
             Some(Kind::RemoveGroup(command)) => self.groups.check_remove(by, &command, history_start).map(|group| {
                 if group.is_some_and(|group| self.groups.remove(group, history_start)) {
                     (self.head.data_since, self.head.written, verdicts.execute.checkpoint) = (seq.0, false, true);
+                    self.head.restore = None;
                 }
             }),
             Some(Kind::PutClient(client)) => self.add_client(state, by, client, verdicts),
@@ -58,8 +61,8 @@ impl Ledger {
             Some(Kind::SetAddress(member)) => self.groups.set_address(&self.genesis, by, member),
             Some(Kind::SetZ(command)) => check_manages(by, "").map(|()| self.groups.z = command.z),
             Some(Kind::Checkpoint(_)) if reads_everything(by) => {
-                verdicts.execute.checkpoint = true;
-                Ok(())
+                // A backup of a store that waits for its data would pass for a good one.
+                self.check_not_restoring().map(|()| verdicts.execute.checkpoint = true)
             }
             Some(Kind::Checkpoint(_)) => {
                 let message = format!("client {:?} needs read access to every key for this", by.name);

@@ -26,7 +26,9 @@ impl Agreement {
     pub(super) fn deliver(&mut self, now: Duration) -> Result<bool> {
         let first = self.ledger.seq();
         for _ in 0..MAX_DELIVERED_AT_ONCE {
-            let is_ready = self.checkpoints.is_usable() && self.store.backlog() < MAX_BACKLOG;
+            let (checkpoints, store) = (&mut self.checkpoints, &mut *self.store);
+            let can_execute = self.executor.as_mut().is_none_or(|executor| executor.is_ready(checkpoints, store));
+            let is_ready = can_execute && self.checkpoints.is_usable() && self.store.backlog() < MAX_BACKLOG;
             let Some((seq, batch)) = is_ready.then(|| self.pbft.deliver()).flatten() else { break };
             assert_eq!(seq, self.ledger.seq() + 1, "the black box delivers without gaps");
             self.apply(now, &batch)?;
@@ -73,7 +75,10 @@ impl Agreement {
         if is_marked {
             // A restart begins at the checkpoint, and must find the decisions that led to it.
             self.pbft.sync_deliveries()?;
-            self.store.checkpoint(self.ledger.seq());
+            match &self.executor {
+                Some(executor) => executor.checkpoint(&mut *self.store),
+                None => self.store.checkpoint(self.ledger.seq()),
+            }
             self.unstable.push(self.ledger.seq());
         }
         self.follow_registry(now);

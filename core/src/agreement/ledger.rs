@@ -173,7 +173,7 @@ impl Ledger {
             };
             record.outcome = is_kept.then(|| outcome.clone());
             verdicts.replies.push((session, request.reply(Some(outcome))));
-        } else if let Err(refusal) = client {
+        } else if let Err(refusal) = client.and_then(|_| self.check_not_restoring()) {
             verdicts.push(step::Kind::Settle(request.reply(Some(refusal.into()))));
         } else {
             self.head.written |= request.kind == RequestKind::Write;

@@ -10,6 +10,7 @@ mod history;
 mod intake;
 mod ledger;
 mod pool;
+mod restore;
 mod sessions;
 
 use std::time::Duration;
@@ -29,7 +30,7 @@ use crate::genesis::Genesis;
 use crate::node::{Envelope, Links, Peer, Replica, Stage, TICK};
 use crate::outbox::{Fault, Offence, Outbox};
 use crate::pbft::{Backlog, Pbft};
-use crate::registry::{reads_everything, standing, welcome};
+use crate::registry::{standing, welcome};
 use crate::routes::Routes;
 use crate::storage::{Log, Result, Space, Store};
 use crate::types::{GroupId, Interval, Now, ReplicaIndex, Seq};
@@ -158,7 +159,6 @@ impl Agreement {
     ) -> std::result::Result<(), Fault> {
         use message::Kind;
         let client = self.ledger.clients.get(&key);
-        let may_back_up = self.executor.is_some() && standing(client).is_ok_and(reads_everything);
         // Before the first batch there is no birth for a session, and a replica that rebuilds may be far behind.
         let is_serving = self.is_serving() && self.ledger.seq() > Seq(0);
         match message {
@@ -179,13 +179,11 @@ impl Agreement {
                 let executor = self.executor.as_mut().ok_or(Offence::Unexpected)?;
                 executor.on_query(now.monotonic, &*self.store, (peer, key), query, &mut self.out)?;
             }
-            Kind::AskCheckpoint(known) if may_back_up => {
-                self.checkpoints.on_ask_checkpoint(peer, Seq(known), &mut self.out)
+            other => {
+                let executor = self.executor.as_ref().ok_or(Offence::Unexpected)?;
+                let state = (&mut self.checkpoints, &mut *self.store as &mut dyn Store);
+                executor.on_backup_message(now.monotonic, (peer, key), other, state, &mut self.out)?;
             }
-            Kind::AskChunk(digest) if may_back_up => {
-                self.checkpoints.on_ask_chunk(peer, &digest, &*self.store, &mut self.out)?
-            }
-            _ => return Err(Offence::Unexpected.into()),
         }
         Ok(())
     }

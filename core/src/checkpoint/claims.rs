@@ -119,6 +119,13 @@ impl Claims {
         self.insert(self.me, claim)
     }
 
+    /// It has a domain of its own, so that no number of these passes for a checkpoint.
+    pub fn sign_standing(&self, id: CheckpointId, signer: &Signer) -> Certificate {
+        let body = body(self.signers.group, id);
+        let signature = Signature { signer: self.me as u32, value: signer.sign(Domain::Standing, &body) };
+        Certificate { body, signatures: vec![signature] }
+    }
+
     pub fn add(
         &mut self,
         from: PublicKey,

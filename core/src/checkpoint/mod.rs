@@ -1,6 +1,8 @@
 //! The paper's checkpoint component: making checkpoints stable, and fetching them (section 3.4 and the appendix).
 
 mod claims;
+mod intake;
+mod pins;
 mod transfer;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -10,6 +12,8 @@ use spider_proto::{Certificate, Chunk, ReplicaStatus, message};
 
 pub use self::claims::{Certified, Signers};
 use self::claims::{Claim, Claims};
+use self::intake::Intake;
+use self::pins::Pins;
 use self::transfer::Transfer;
 use crate::crypto::{Digest, PublicKey, Signer, Verified, encode};
 use crate::node::Peer;
@@ -58,7 +62,11 @@ pub struct Checkpoints {
     /// The host's last sequence number, and since when.
     progress: (Seq, Duration),
     transfer: Option<Transfer>,
+    intake: Option<Intake>,
+    pins: Pins,
     installing: bool,
+    /// What is being installed is a restore, which this checkpoint completes.
+    adopting: Option<Seq>,
     diverged: bool,
     /// The store's checkpoints may have changed, or a certificate has come.
     unsettled: bool,
@@ -81,7 +89,10 @@ impl Checkpoints {
             needed: None,
             progress: Default::default(),
             transfer: None,
+            intake: None,
+            pins: Pins::default(),
             installing: false,
+            adopting: None,
             diverged: store.note(DIVERGED_NOTE)?.is_some_and(|flag| !flag.is_empty()),
             unsettled: true,
             ask: Interval::new(ASK_PERIOD),
@@ -133,7 +144,7 @@ impl Checkpoints {
 
     /// The host has emptied the store.
     pub fn cleared(&mut self) {
-        (self.stable, self.transfer, self.needed) = (None, None, None);
+        (self.stable, self.transfer, self.intake, self.needed) = (None, None, None, None);
         self.superseded.clear();
     }
 
@@ -241,7 +252,10 @@ impl Checkpoints {
         while let Some(event) = store.poll()? {
             self.unsettled = true;
             match event {
-                StoreEvent::Saved(id) => self.sign(id, out),
+                StoreEvent::Saved(id) => {
+                    self.installing &= self.adopting.take_if(|seq| *seq == id.seq).is_none();
+                    self.sign(id, out);
+                }
                 StoreEvent::Installed(id) => {
                     tracing::info!(seq = id.seq.0, "installed a checkpoint from the peers");
                     if self.diverged {
@@ -302,6 +316,7 @@ impl Checkpoints {
         store: &mut dyn Store,
         out: &mut Outbox,
     ) {
+        self.pins.expire(now, store);
         let Some(claims) = self.claims.as_ref().filter(|_| !self.installing) else { return };
         let newest = self.certified.values().next_back();
         let is_ahead = newest.is_some_and(|newest| newest.id.seq > applied);
@@ -323,7 +338,7 @@ impl Checkpoints {
         match (&mut self.transfer, newest) {
             (None, Some(newest)) if least.is_some_and(|least| newest.id.seq >= least) => {
                 tracing::info!(applied = applied.0, seq = newest.id.seq.0, "fetching a checkpoint");
-                self.transfer = Some(Transfer::new(newest.clone()));
+                (self.transfer, self.intake) = (Some(Transfer::new(newest.clone())), None);
             }
             (Some(transfer), Some(newest)) => transfer.retarget_if_gone(newest),
             _ => {}
@@ -347,6 +362,9 @@ impl Checkpoints {
             _ if self.diverged => Some("its state diverged from its group's, and it is repairing itself".into()),
             _ if self.installing => Some("installing a checkpoint".into()),
             Some(transfer) => Some(format!("fetching a checkpoint, {} chunks to go", transfer.remaining())),
+            None if self.needed.is_some() && self.intake.is_some() => {
+                Some("it lacks the data of a restore; if that was interrupted, run it again".into())
+            }
             None => self.needed.map(|_| "it needs a checkpoint, and no replica that has one is reachable".into()),
         }
     }

@@ -14,7 +14,7 @@ use crate::application::{Application, Caller, Clock};
 use crate::crypto::{PublicKey, encode};
 use crate::genesis::Genesis;
 use crate::limits::{KIB, READ_RESULT_BUDGET, WRITE_RESULT_BUDGET};
-use crate::outbox::Outbox;
+use crate::outbox::{Outbox, detach_message};
 use crate::registry::Clients;
 use crate::routes::Routes;
 use crate::storage::{MAX_VALUE_BYTES, Result, Space, Store, load};
@@ -34,6 +34,8 @@ pub struct Executor {
     pub(super) revision: u64,
     clients: Clients,
     pub(super) parked: Parked,
+    /// The last batch ended a restore, and its checkpoint has not been started.
+    pub(super) awaits_adoption: bool,
 }
 
 impl Executor {
@@ -45,6 +47,7 @@ impl Executor {
             revision: 0,
             clients: Clients::empty(CLIENT_TAG),
             parked: Parked::new(),
+            awaits_adoption: false,
         };
         executor.reload(store)?;
         Ok(executor)
@@ -53,6 +56,7 @@ impl Executor {
     /// Takes up whatever state the store holds now.
     pub fn reload(&mut self, store: &dyn Store) -> Result<()> {
         self.head = load(store.state(Space::Protocol), HEAD_KEY)?.unwrap_or_default();
+        self.awaits_adoption = false;
         self.clients = Clients::load(store.state(Space::Protocol), CLIENT_TAG)?;
         self.revision = self.application.revision(store.state(Space::Application))?;
         Ok(())
@@ -78,8 +82,11 @@ impl Executor {
 
     /// The agreement group has dropped duplicates and judged every session, so each step is simply carried out.
     pub fn apply(&mut self, store: &mut dyn Store, execute: Execute, routes: &Routes, out: &mut Outbox) -> Result<()> {
-        self.head = ExecutionHead { seq: execute.seq, time_ms: execute.time_ms };
         let clock = Clock { elapsed_ms: execute.elapsed_ms, allowance_ms: self.allowance_ms };
+        if let Some(restore) = self.head.restore.as_ref().filter(|_| self.has_just_restored()) {
+            self.application.restored(store.state_mut(Space::Application), clock, &restore.options)?;
+        }
+        (self.head.seq, self.head.time_ms) = (execute.seq, execute.time_ms);
         self.application.tick(store.state_mut(Space::Application), clock)?;
         for step in execute.steps.into_iter().filter_map(|step| step.kind) {
             match step {
@@ -100,6 +107,10 @@ impl Executor {
                     self.clients.raise_floor(store.state_mut(Space::Protocol), session);
                 }
                 step::Kind::PutClient(client) => self.clients.put(store.state_mut(Space::Protocol), &client),
+                step::Kind::Restore(restore) => {
+                    self.awaits_adoption = restore.ended_seq != 0;
+                    self.head.restore = Some(detach_message(&restore));
+                }
                 step::Kind::ForgetClient(key) => {
                     PublicKey::parse(&key)
                         .into_iter()

@@ -1,6 +1,7 @@
 //! The execution replica (paper, section 3.3 and the appendix): it forwards its clients' requests through the request
 //! channel, and executes what the commit channel delivers.
 
+mod backups;
 mod executor;
 mod forwarding;
 mod membership;
@@ -11,6 +12,7 @@ use std::time::Duration;
 use prost::Message as _;
 use spider_proto::{Execute, Message, ReplicaStatus, message};
 
+pub(crate) use self::backups::restoring;
 pub(crate) use self::executor::Executor;
 use self::membership::Membership;
 use crate::application::Application;
@@ -20,7 +22,7 @@ use crate::genesis::Genesis;
 use crate::irmc::{COMMITS, Received};
 use crate::node::{Envelope, Links, Peer, Replica, Stage, TICK};
 use crate::outbox::{Fault, Offence, Outbox};
-use crate::registry::{DirectoryTracker, reads_everything, standing, welcome};
+use crate::registry::{DirectoryTracker, standing, welcome};
 use crate::routes::Routes;
 use crate::storage::{Result, Store};
 use crate::types::{Interval, Now, Position, Seq};
@@ -129,7 +131,6 @@ impl Execution {
     ) -> std::result::Result<(), Fault> {
         use message::Kind;
         let (is_serving, client) = (self.is_serving(), self.executor.client(&key));
-        let may_back_up = standing(client).is_ok_and(reads_everything);
         match message {
             Kind::AskStatus(_) if self.out.has_room(peer) => {
                 self.out.answer_bulk(peer, Kind::Status(self.status(now)?))
@@ -146,13 +147,10 @@ impl Execution {
             Kind::Query(query) => {
                 self.executor.on_query(now.monotonic, &*self.store, (peer, key), query, &mut self.out)?
             }
-            Kind::AskCheckpoint(known) if may_back_up => {
-                self.checkpoints.on_ask_checkpoint(peer, Seq(known), &mut self.out)
+            other => {
+                let state = (&mut self.checkpoints, &mut *self.store as &mut dyn Store);
+                self.executor.on_backup_message(now.monotonic, (peer, key), other, state, &mut self.out)?;
             }
-            Kind::AskChunk(digest) if may_back_up => {
-                self.checkpoints.on_ask_chunk(peer, &digest, &*self.store, &mut self.out)?
-            }
-            _ => return Err(Offence::Unexpected.into()),
         }
         Ok(())
     }
@@ -174,7 +172,7 @@ impl Execution {
     fn execute(&mut self, now: Duration) -> Result<()> {
         let Some(membership) = &mut self.membership else { return Ok(()) };
         let mut bytes = 0;
-        while self.checkpoints.is_usable() && self.store.backlog() < MAX_BACKLOG {
+        while self.executor.is_ready(&mut self.checkpoints, &mut *self.store) && self.store.backlog() < MAX_BACKLOG {
             if bytes >= MAX_EXECUTED_BYTES_AT_ONCE {
                 self.wake_at = now;
                 break;
@@ -206,7 +204,7 @@ impl Execution {
             membership.forwarder.executed(now, &execute, &mut self.out);
             self.executor.apply(&mut *self.store, execute, &self.routes, &mut self.out)?;
             if is_marked {
-                self.store.checkpoint(self.executor.seq());
+                self.executor.checkpoint(&mut *self.store);
             }
         }
         Ok(())

@@ -71,7 +71,8 @@ impl Executor {
             return Err(Offence::Malformed.into());
         }
         let is_admitted = standing(self.client(&client)).is_ok();
-        if out.has_room(peer) && (query.floor <= self.revision || !is_admitted) {
+        let is_due = query.floor <= self.revision && !self.has_just_restored();
+        if out.has_room(peer) && (is_due || !is_admitted) {
             self.answer(store, (peer, client), &query, out)?;
         } else if is_admitted {
             self.parked.insert(peer, Waiting { client, query: detach_message(&query), until: now + EXPIRY })?;
@@ -88,6 +89,7 @@ impl Executor {
     ) -> Result<()> {
         let revision = if query.pinned { query.floor } else { self.revision };
         let outcome = match standing(self.client(&client)) {
+            Ok(_) if self.is_restoring() => super::restoring().into(),
             Ok(client) => {
                 self.read(store, revision, client.rights.as_ref().unwrap_or(&Default::default()), &query.operations)?
             }
@@ -99,6 +101,9 @@ impl Executor {
     }
 
     pub(super) fn answer_parked(&mut self, store: &dyn Store, out: &mut Outbox) -> Result<()> {
+        if self.has_just_restored() {
+            return Ok(());
+        }
         let revision = self.revision;
         for (peer, waiting) in self.parked.take_where(|_, waiting| waiting.query.floor <= revision) {
             if out.has_room(peer) {

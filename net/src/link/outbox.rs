@@ -144,7 +144,9 @@ fn is_control(message: &Message) -> bool {
             !matches!(inner.kind, Some(Channel::Send(_) | Channel::Progress(_)))
         }
         Some(Kind::Order(entry)) => !matches!(entry.kind, Some(entry::Kind::Request(_))),
-        Some(Kind::Request(_) | Kind::Reply(_) | Kind::Query(_) | Kind::Answer(_) | Kind::Chunk(_)) => false,
+        Some(
+            Kind::Request(_) | Kind::Reply(_) | Kind::Query(_) | Kind::Answer(_) | Kind::Chunk(_) | Kind::Piece(_),
+        ) => false,
         _ => true,
     }
 }

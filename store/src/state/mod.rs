@@ -38,6 +38,8 @@ pub struct ChunkStore {
     /// Those that were reported and not released, oldest first.
     checkpoints: Vec<Arc<Manifest>>,
     target: Option<Arc<Manifest>>,
+    /// What backups are reading. Holding a manifest keeps its files.
+    pinned: Vec<Arc<Manifest>>,
     failure: Option<StorageError>,
     runner: Box<dyn Runner>,
 }
@@ -80,7 +82,8 @@ impl ChunkStore {
 
     fn new(archive: Arc<Archive>, spaces: [Overlay; 2], runner: Box<dyn Runner>) -> Self {
         let catalog = archive.catalog();
-        Self { spaces, archive, checkpoints: catalog.checkpoints, target: catalog.target, failure: None, runner }
+        let (checkpoints, target) = (catalog.checkpoints, catalog.target);
+        Self { spaces, archive, checkpoints, target, pinned: Vec::new(), failure: None, runner }
     }
 
     fn next_finished(&mut self, wait: bool) -> Result<Option<Finished>> {
@@ -170,7 +173,11 @@ impl Store for ChunkStore {
     }
 
     fn chunk(&self, digest: &Digest) -> Result<Option<Bytes>> {
-        let is_kept = self.checkpoints.iter().rev().any(|kept| kept.files().any(|file| file == *digest));
+        let is_kept = self
+            .pinned
+            .iter()
+            .chain(self.checkpoints.iter().rev())
+            .any(|kept| kept.files().any(|file| file == *digest));
         is_kept.then(|| self.archive.read(digest).map(Bytes::from)).transpose()
     }
 
@@ -210,6 +217,26 @@ impl Store for ChunkStore {
         let own = Step::Append(protocol.freeze());
         application.abandon();
         self.runner.submit(target.map_or_else(Job::Fail, |target| Job::Checkpoint(seq, [own, Step::Adopt(target)])));
+    }
+
+    fn pin(&mut self, manifests: &[Digest]) {
+        let held = || self.pinned.iter().chain(&self.checkpoints);
+        let wanted = manifests.iter().filter_map(|digest| held().find(|held| held.id().digest == *digest));
+        let wanted: Vec<_> = wanted.cloned().collect();
+        let frees_some = self.pinned.iter().any(|pinned| !manifests.contains(&pinned.id().digest));
+        self.pinned = wanted;
+        if frees_some {
+            self.sweep();
+        }
+    }
+
+    fn preview(&mut self, seq: Seq) -> Result<Digest> {
+        assert_eq!(self.backlog(), 0, "a preview builds on the newest checkpoint");
+        self.runner.submit(Job::Preview(seq, self.spaces[Space::Application as usize].recent().clone()));
+        let finished = self.next_finished(true)?.ok_or_else(|| StorageError::Io("a preview was lost".into()))?;
+        let digest = finished.manifest.id().digest;
+        self.pinned.push(finished.manifest);
+        Ok(digest)
     }
 
     fn note(&self, name: &str) -> Result<Option<Bytes>> {

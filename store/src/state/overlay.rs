@@ -32,6 +32,10 @@ impl Overlay {
         self.frozen.len()
     }
 
+    pub fn recent(&self) -> &Changes {
+        &self.recent
+    }
+
     pub fn freeze(&mut self) -> Arc<Changes> {
         let changes = Arc::new(std::mem::take(&mut self.recent));
         self.frozen.push_back(Some(changes.clone()));

@@ -28,6 +28,8 @@ pub enum Job {
         distrust: bool,
     },
     Clear,
+    /// Appends changes to the application's chain on the side. Neither the catalog nor the index hears of it.
+    Preview(Seq, Changes),
     /// Lets go of these manifests, and removes the files that nothing needs.
     Release(Vec<Arc<Manifest>>),
     /// Reports a misuse in its turn.
@@ -39,6 +41,7 @@ pub enum Outcome {
     Saved,
     Installed,
     Cleared,
+    Previewed,
 }
 
 pub struct Finished {
@@ -97,6 +100,13 @@ impl Worker {
                 self.archive.commit(|catalog| (catalog.checkpoints, catalog.target) = (Vec::new(), None))?;
                 self.newest = empty();
                 (Outcome::Cleared, [Source::Unknown; 2])
+            }
+            Job::Preview(seq, changes) => {
+                let space = Space::Application as usize;
+                let (base, index) = (&self.newest.chains[space], self.indexes[space].snapshot());
+                let chains = [Default::default(), append(&self.archive, self.chunk_bytes, base, &index, &changes)?];
+                let manifest = self.archive.add_manifest(Writer::Worker, Manifest::new(seq, chains))?;
+                return Ok(Some(Finished { outcome: Outcome::Previewed, manifest, spaces: self.spaces() }));
             }
             Job::Release(manifests) => {
                 self.archive.release(manifests);

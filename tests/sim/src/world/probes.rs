@@ -176,6 +176,14 @@ impl Store for ProbedStore {
         self.store.adopt_application(seq);
     }
 
+    fn pin(&mut self, manifests: &[Digest]) {
+        self.store.pin(manifests);
+    }
+
+    fn preview(&mut self, seq: Seq) -> Result<Digest> {
+        self.store.preview(seq)
+    }
+
     fn note(&self, name: &str) -> Result<Option<Bytes>> {
         self.store.note(name)
     }

@@ -1,0 +1,68 @@
+//! The two commands of a restore.
+
+use bytes::Bytes;
+use spider_proto::{Client, Refusal, RefusalCode, Restore, step};
+
+use super::ledger::{Ledger, Verdicts};
+use crate::crypto::{Digest, encode};
+use crate::execution::restoring;
+use crate::outbox::detach;
+use crate::registry::check_manages;
+
+impl Ledger {
+    /// Clients are refused up to the end of the batch that ends the restore, since the state changes only after it.
+    pub(super) fn check_not_restoring(&self) -> Result<(), Refusal> {
+        let is_open = |restore: &Restore| restore.ended_seq == 0 || restore.ended_seq > self.head.seq;
+        if self.head.restore.as_ref().is_some_and(is_open) { Err(restoring()) } else { Ok(()) }
+    }
+
+    /// Until a restore has ended, another can take its place.
+    pub(super) fn begin_restore(
+        &mut self,
+        by: &Client,
+        digest: &[u8],
+        verdicts: &mut Verdicts,
+    ) -> Result<Bytes, Refusal> {
+        check_manages(by, "")?;
+        if let Some(same) = self.head.restore.as_ref().filter(|restore| restore.digest == digest) {
+            return Ok(encode(same));
+        }
+        let digest =
+            Digest::parse(digest).ok_or_else(|| Refusal::new(RefusalCode::Invalid, "a digest has 32 bytes"))?;
+        if self.head.written {
+            let message = "the cluster is not empty: it has been written to; restore into a new cluster";
+            return Err(Refusal::new(RefusalCode::NotEmpty, message));
+        }
+        if !self.holds_data() {
+            let message = "the cluster has no active execution group to restore into; add one first";
+            return Err(Refusal::new(RefusalCode::NotFound, message));
+        }
+        Ok(self.announce(Restore { digest: digest.to_bytes(), ..Restore::default() }, verdicts))
+    }
+
+    pub(super) fn end_restore(
+        &mut self,
+        by: &Client,
+        end: &Restore,
+        verdicts: &mut Verdicts,
+    ) -> Result<Bytes, Refusal> {
+        check_manages(by, "")?;
+        let Some(begun) = self.head.restore.clone().filter(|restore| restore.digest == end.digest) else {
+            let message = "the restore of this backup has not begun, or another has taken its place";
+            return Err(Refusal::new(RefusalCode::NotFound, message));
+        };
+        if begun.ended_seq != 0 {
+            return Ok(encode(&begun));
+        }
+        let ended_seq = self.head.seq + 1;
+        (self.head.written, verdicts.execute.checkpoint) = (true, true);
+        // The next batch runs the application's hook, and ends in the checkpoint that stragglers fetch.
+        self.head.fill_to = self.head.fill_to.max(ended_seq + 1);
+        Ok(self.announce(Restore { ended_seq, options: detach(&end.options), ..begun }, verdicts))
+    }
+
+    fn announce(&mut self, restore: Restore, verdicts: &mut Verdicts) -> Bytes {
+        verdicts.push(step::Kind::Restore(restore.clone()));
+        encode(self.head.restore.insert(restore))
+    }
+}
