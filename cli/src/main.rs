@@ -3,6 +3,7 @@
 #[macro_use]
 mod output;
 
+mod backup;
 mod bench;
 mod clients;
 mod connect;
@@ -64,6 +65,10 @@ enum Command {
     Group(groups::Args),
     /// Adds, revokes and lists clients
     Client(clients::Args),
+    /// Saves a certified copy of the data to a file, or checks one
+    Backup(backup::BackupArgs),
+    /// Loads a backup into a new cluster
+    Restore(backup::RestoreArgs),
     /// Measures throughput and latency
     Bench(bench::Args),
     /// Makes the keys, the genesis and the configs for machines of your own
@@ -92,6 +97,8 @@ fn main() -> ExitCode {
         Command::Status(args) => block_on(status::run(args)),
         Command::Group(args) => block_on(groups::run(args)),
         Command::Client(args) => block_on(clients::run(args)),
+        Command::Backup(args) => block_on(backup::backup(args)),
+        Command::Restore(args) => block_on(backup::restore(args)),
         Command::Bench(args) => block_on(bench::run(args)),
         Command::Init(args) => init::run(args),
         Command::Replica { config } => replica(&config),

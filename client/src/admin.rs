@@ -53,7 +53,7 @@ impl Client {
         Ok(self.command::<CommandDone>(command).await?.seq)
     }
 
-    async fn command<T: Message + Default>(&self, command: Kind) -> Result<T, Error> {
+    pub(crate) async fn command<T: Message + Default>(&self, command: Kind) -> Result<T, Error> {
         let reason = "this release cannot read the agreement group's answer";
         let done = self.call(Call::Command(command.into())).await?;
         T::decode(done.result).map_err(|_| Error::OutcomeUnknown { reason, failures: Vec::new() })

@@ -4,6 +4,7 @@
 //! when its own fails, and puts concurrent calls under one signature.
 
 mod admin;
+pub mod backup;
 mod driver;
 mod engine;
 mod error;

@@ -2,6 +2,7 @@
 
 mod harness;
 
+mod backup;
 mod clients;
 mod crashes;
 mod data;

@@ -154,3 +154,41 @@ fn restart_and_rebuild_with_a_gibibyte_stored() {
     cluster.assert_replicas_agree();
     print_memory(&cluster, "peak memory", "VmHWM");
 }
+
+/// Runs the command, and prints its rate and the last peak of its memory that could be read before it ended.
+fn time_transfer(cluster: &Cluster, words: &str, file: &std::path::Path) {
+    let (command, started) = (cluster.spider("virginia", words).arg(file), Instant::now());
+    let (mut process, mut peak_kib) = (command.start(&cluster.root().join("dev.log")), 0.0);
+    while process.0.try_wait().unwrap().is_none() {
+        let status = fs::read_to_string(format!("/proc/{}/status", process.0.id())).unwrap_or_default();
+        let field = status.split_once("VmHWM:").and_then(|(_, rest)| rest.split_whitespace().next()?.parse().ok());
+        peak_kib = field.unwrap_or(peak_kib);
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    assert!(process.wait().success());
+    let (seconds, mib) = (started.elapsed().as_secs_f64(), file.metadata().unwrap().len() as f64 / MIB);
+    println!(
+        "{words}: {mib:.0} MiB in {seconds:.1} s, {:.0} MiB/s, peak memory {:.0} MiB",
+        mib / seconds,
+        peak_kib / 1024.0
+    );
+}
+
+#[test]
+#[ignore = "a measurement"]
+fn backup_and_restore_of_a_gibibyte() {
+    const VALUE_BYTES: u64 = 16 << 10;
+    let (folder, keys) = (tempfile::tempdir().unwrap(), (size("SPIDER_MIB", 1024) << 20) / VALUE_BYTES);
+    let (file, old) = (folder.path().join("large.backup"), Cluster::start("--regions virginia"));
+    bench(&old, &format!("--ops {keys} --keys {keys} --size {VALUE_BYTES} --clients 128"));
+    old.assert_replicas_agree();
+    time_transfer(&old, "backup", &file);
+    time_transfer(&old, "backup --verify", &file);
+    drop(old);
+
+    let new = Cluster::start("--regions virginia");
+    time_transfer(&new, "restore", &file);
+    print_memory(&new, "peak memory of the replicas that restored", "VmHWM");
+    assert_eq!(block_on(new.store("virginia").range(Range::prefix("bench/").count_only())).unwrap().count as u64, keys);
+    new.assert_replicas_agree();
+}

@@ -9,6 +9,7 @@ mod differential;
 mod etcdctl;
 mod listening;
 mod random;
+mod restored;
 mod tools;
 mod watches;
 mod wire;
