@@ -10,6 +10,7 @@ mod dev;
 mod disks;
 mod etcd;
 mod examples;
+mod fixtures;
 mod init;
 mod measure;
 mod monitoring;
