@@ -28,6 +28,9 @@ struct Session {
     outlet: Outlet,
     watches: BTreeMap<i64, Open>,
     next_id: i64,
+    /// The feed's revision at the last turn, and the watches that may not have reached it.
+    revision: i64,
+    due: Vec<i64>,
     /// A progress request waits until all watches have passed this revision.
     progress_wanted: Option<i64>,
 }
@@ -52,7 +55,14 @@ impl Service {
     ) -> ReceiverStream<Result<WatchResponse, Status>> {
         let (responses, receiver) = mpsc::channel(1);
         let outlet = Outlet { service: self.clone(), responses: responses.clone() };
-        let session = Session { outlet, watches: BTreeMap::new(), next_id: 0, progress_wanted: None };
+        let session = Session {
+            outlet,
+            watches: BTreeMap::new(),
+            next_id: 0,
+            revision: 0,
+            due: Vec::new(),
+            progress_wanted: None,
+        };
         let stopped = self.stopped();
         tokio::spawn(async move {
             let status = tokio::select! {
@@ -76,7 +86,8 @@ impl Session {
         loop {
             // A stream without watches must not keep the feed running.
             let (revision, moved) = (!self.watches.is_empty()).then(|| service.store.follow_feed()).unzip();
-            let is_up_to_date = self.deliver(revision.unwrap_or(0)).await?;
+            self.deliver(revision.unwrap_or(0)).await?;
+            let is_up_to_date = self.due.is_empty();
             let has_work = async {
                 match moved {
                     _ if !is_up_to_date => tokio::task::yield_now().await,
@@ -127,6 +138,7 @@ impl Session {
             Ok((watch_id, open)) => {
                 let header = service.header(open.watcher.opened_at());
                 self.watches.insert(watch_id, open);
+                self.due.push(watch_id);
                 WatchResponse { header, watch_id, ..created }
             }
             Err(cancel_reason) => {
@@ -175,10 +187,13 @@ impl Session {
         Ok(Ok((id, Open { watcher, request, is_quiet: true, _counted: (permit, service.monitor.count_watch()) })))
     }
 
-    /// Gives each watch one turn. Returns whether all have reached `revision`.
-    async fn deliver(&mut self, revision: i64) -> Result<bool, Status> {
-        let mut ended = Vec::new();
-        for (&watch_id, open) in &mut self.watches {
+    /// Gives one turn to each watch that has not reached `revision`.
+    async fn deliver(&mut self, revision: i64) -> Result<(), Status> {
+        if std::mem::replace(&mut self.revision, revision) != revision {
+            self.due = self.watches.keys().copied().collect();
+        }
+        for watch_id in std::mem::take(&mut self.due) {
+            let Some(open) = self.watches.get_mut(&watch_id) else { continue };
             let events = match open.watcher.poll(revision) {
                 Ok(Polled::UpToDate) => continue,
                 Ok(Polled::Events(events)) => Ok(events),
@@ -186,22 +201,23 @@ impl Session {
                 Err(error) => Err(error),
             };
             match events {
-                Ok(events) => self.outlet.send_events(watch_id, open, events).await?,
-                Err(error) => ended.push((watch_id, error)),
+                Ok(events) => {
+                    self.due.extend((open.watcher.revision() < revision).then_some(watch_id));
+                    self.outlet.send_events(watch_id, open, events).await?;
+                }
+                Err(error) => {
+                    self.watches.remove(&watch_id);
+                    self.outlet.send_end(watch_id, error).await?;
+                }
             }
         }
-        for (watch_id, error) in ended {
-            self.watches.remove(&watch_id);
-            self.outlet.send_end(watch_id, error).await?;
-        }
-
-        let reached = || self.watches.values().map(|open| open.watcher.revision());
         // Clients resume every watch just after the revision of a progress response, so it must be exact for each.
-        if self.progress_wanted.is_some_and(|wanted| wanted <= revision) && reached().all(|at| at == revision) {
+        let is_exact = |open: &Open| open.watcher.revision() == revision;
+        if self.progress_wanted.is_some_and(|wanted| wanted <= revision) && self.watches.values().all(is_exact) {
             self.progress_wanted = None;
             self.outlet.send_progress(NO_WATCH, revision).await?;
         }
-        Ok(reached().all(|at| at >= revision))
+        Ok(())
     }
 
     async fn tell_quiet_watches(&mut self) -> Result<(), Status> {

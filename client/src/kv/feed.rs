@@ -20,7 +20,7 @@ use super::{Error, Store};
 use crate::Freshness;
 
 const BACKLOG_BYTES: usize = 16 << 20;
-/// What a stretch takes even without events, with the reply that its bytes keep alive.
+/// What a stretch takes beyond its events.
 const STRETCH_BYTES: usize = 1024;
 pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(100);
 

@@ -143,7 +143,8 @@ impl Store {
     /// A weak read with the whole result budget.
     pub(super) async fn read_alone(&self, request: &Request, freshness: Freshness) -> Result<(Answer, i64), Error> {
         match self.client.weak_read(request.to_bytes(), freshness).await {
-            Ok(done) => self.decode(done),
+            // A copy, because events are kept for a while, and must not keep the link's buffers alive.
+            Ok(done) => self.decode(Done { result: Bytes::copy_from_slice(&done.result), ..done }),
             Err(crate::Error::Refused(refusal)) if refusal.code() == RefusalCode::RevisionGone => {
                 Err(Rejection::compacted_at(self.usage().await?.compacted).into())
             }

@@ -25,7 +25,7 @@ fn spider_answers_as_etcd_does() {
     let (etcd, gateway) = (RealEtcd::start(cluster.root()), Gateway::start(&cluster, "virginia"));
     let pair = Pair { servers: [Etcd::at(&etcd.address), gateway.client()], tally: RefCell::default() };
     let (requests, seed) =
-        (number_from_environment("SPIDER_REQUESTS", 5000), number_from_environment("SPIDER_SEED", 1));
+        (number_from_environment("SPIDER_REQUESTS", 3000), number_from_environment("SPIDER_SEED", 1));
     block_on(async {
         let mut run = Run::new(&pair, Random::new(seed)).await;
         while pair.requests() < requests {

@@ -50,8 +50,9 @@ fn with_tls_only_clients_of_the_trusted_authority_get_in() {
     assert_eq!(put_as(Some("ours")), Ok(3), "renewed certificates need no restart");
 
     let refuses = |options: &str, words| cluster.spider("virginia", &format!("gateway {options}")).fails(2, words);
-    // Refused before it is bound.
-    refuses("--listen 0.0.0.0:0", &["rights", "--trusted-ca-file", "--insecure"]);
+    // No machine has this address, so nothing is exposed even where the gateway tries.
+    refuses("--listen 192.0.2.1:0", &["rights", "--trusted-ca-file", "--insecure"]);
+    refuses("--listen 192.0.2.1:0 --insecure", &["cannot listen"]);
     refuses("--listen 127.0.0.1:0 --cert-file ours-leaf.pem --key-file ours-leaf.key", &["--trusted-ca-file"]);
     refuses("--listen 2379", &["127.0.0.1:2379"]);
     refuses(&format!("--listen {}", gateway.address), &["cannot listen", "--listen"]);
@@ -81,7 +82,7 @@ fn etcdctl_connects_over_mutual_tls_and_a_unix_socket() {
 fn a_unix_socket_outlives_a_kill_and_a_stop_ends_the_streams() {
     let cluster = Cluster::start("--regions virginia");
     let socket = cluster.root().join("etcd.sock");
-    let command = || cluster.spider("virginia", "gateway --listen").arg(format!("unix://{}", socket.display()));
+    let command = || cluster.spider("virginia", "gateway").arg(format!("--listen=unix://{}", socket.display()));
     fs::write(&socket, "precious").unwrap();
     command().fails(2, &["cannot listen"]);
     assert_eq!(fs::read(&socket).unwrap(), b"precious");
