@@ -83,15 +83,20 @@ impl Pbft {
     }
 
     /// Stops proposing, and asks the others to move on if this replica leads.
+    /// With too few of them left, it stays the leader for when they return.
     pub fn resign(&mut self) {
-        self.suspicion.resigned = true;
+        self.suspicion.resigned = self.has_linked_quorum();
     }
 
-    /// Whether another replica leads, or too few are left for any to.
+    /// Whether another replica leads, or there is nobody to hand over to.
     pub fn has_resigned(&self) -> bool {
-        let linked = (0..self.standings.len()).filter(|replica| self.suspicion.down_since[*replica].is_none());
-        !self.genesis.quorums().is_quorum(linked)
+        !(self.suspicion.resigned && self.has_linked_quorum())
             || (self.view_leader() != self.me && (self.is_active() || !self.is_voting()))
+    }
+
+    fn has_linked_quorum(&self) -> bool {
+        let linked = (0..self.standings.len()).filter(|replica| self.suspicion.down_since[*replica].is_none());
+        self.genesis.quorums().is_quorum(linked)
     }
 
     /// The last sequence number that f+1 other replicas, so a correct one, say they have delivered.
