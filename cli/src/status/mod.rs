@@ -5,11 +5,12 @@ mod report;
 mod tests;
 mod verdict;
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use futures::future::join_all;
 use spider_client::proto::Offence;
 use spider_client::{Client, Freshness, GroupReport, ReplicaReport, Status};
+use spider_core::quorum::vouched;
 
 use self::report::Health;
 use self::verdict::Survey;
@@ -62,7 +63,26 @@ pub async fn run(args: Args) -> Result<()> {
     } else if !genesis.hosts_application() && !status.groups.iter().any(|report| report.group.active) {
         report.add_problem(Health::Unavailable, "no execution group is active; add one with `spider group add`".into());
     }
+    if report.health != Health::Unavailable && has_stalled(&client, &status).await {
+        report.add_problem(Health::Unavailable, "the agreement group orders nothing; check its clocks and logs".into());
+    }
     args.client.output.print(&report, &report)
+}
+
+/// This machine's clock may be the one that is wrong, so an old batch is only a reason to look again.
+async fn has_stalled(client: &Client, first: &Status) -> bool {
+    let genesis = &client.config().genesis;
+    let newest_ms = |status: &Status| {
+        let reports = status.agreement.iter().filter_map(|report| report.status.as_ref().ok());
+        vouched(reports.map(|report| report.time_ms), genesis.faults())
+    };
+    let wait = 2 * Duration::from_millis(genesis.parameters().heartbeat_ms) + Duration::from_secs(1);
+    let age = |time_ms| UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(Duration::from_millis(time_ms));
+    if wait > client.timeout() || newest_ms(first).is_none_or(|time_ms| age(time_ms) < 2 * wait) {
+        return false;
+    }
+    tokio::time::sleep(wait).await;
+    client.status().await.is_ok_and(|second| newest_ms(&second) == newest_ms(first))
 }
 
 /// Reads from each group, because a replica that lies only to clients is seen by no other replica.

@@ -90,8 +90,9 @@ fn p12_sender_collected_channels_outlive_their_collectors() {
 
 #[test]
 fn a_leader_that_is_told_to_stop_hands_over() {
-    // No follower would suspect the leader within the test's patience.
-    let options = "--set view_timeout_ms=3600000";
+    // No follower would suspect the leader within the test's patience. Nor could it get rid of a proposal that a busy
+    // machine has delayed past the clock bound, so that is raised too.
+    let options = "--set view_timeout_ms=3600000,clock_bound_ms=3600000";
     assert_nothing_is_lost_as_replicas_end_in_turn(options, Signal::TERM, &["leader", "leader", "tokyo-0"]);
 }
 

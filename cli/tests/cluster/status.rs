@@ -1,6 +1,9 @@
 //! `spider status` on clusters that are healthy, broken and lied to.
 
+use std::net::TcpListener;
+
 use serde_json::Value;
+use spider_replica::ReplicaConfig;
 
 use crate::harness::{Cluster, Load, TINY_WINDOWS, replica_in};
 
@@ -39,4 +42,20 @@ fn status_names_the_replicas_that_lie_and_no_other() {
     assert_eq!([0, 1].map(|group| status["groups"][group]["faults_left"].clone()), [0, 0]);
     load.advance(5);
     load.finish();
+}
+
+#[test]
+fn status_says_so_when_there_is_a_leader_and_nothing_is_ordered() {
+    let mut cluster =
+        Cluster::start("--regions virginia --set heartbeat_ms=100,view_timeout_ms=3600000,clock_bound_ms=3600000");
+    // The leader dials its followers, and now finds only silence. They are too patient to replace it.
+    let (silence, path) = (TcpListener::bind("127.0.0.1:0").unwrap(), cluster.path("agreement-0/replica.toml"));
+    let mut config = ReplicaConfig::load(&path).unwrap();
+    config.agreement.iter_mut().for_each(|peer| peer.address = silence.local_addr().unwrap().to_string());
+    config.save(&path).unwrap();
+    cluster.kill("agreement-0");
+    cluster.revive("agreement-0");
+    let status =
+        cluster.status_when("the stall is seen", |status| status["problems"].to_string().contains("orders nothing"));
+    assert_eq!((&status["health"], &status["agreement"]["leader"]), (&"unavailable".into(), &"agreement-0".into()));
 }
