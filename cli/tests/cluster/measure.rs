@@ -100,7 +100,7 @@ fn the_time_until_writes_resume_without_the_leader() {
             cluster.wait_until_healthy();
         }
         pauses.sort();
-        println!("longest write after {name} of the leader: median {:.0?}, all {pauses:.0?}", pauses[pauses.len() / 2]);
+        println!("longest write after {name} of the leader: median {:.2?}, all {pauses:.2?}", pauses[pauses.len() / 2]);
     }
     load.finish();
 }
