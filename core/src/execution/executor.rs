@@ -28,7 +28,8 @@ const MAX_OUTCOME_BYTES: usize = MAX_VALUE_BYTES - KIB;
 
 pub struct Executor {
     application: Box<dyn Application>,
-    /// A leader's timestamp can be one clock bound behind real time, and the next one's one bound ahead.
+    /// One timestamp can be a clock bound behind the slowest correct clock, and a later one a bound ahead of the
+    /// fastest. Those two clocks are up to a third bound apart.
     allowance_ms: u64,
     pub(super) head: ExecutionHead,
     pub(super) revision: u64,
@@ -42,7 +43,7 @@ impl Executor {
     pub fn open(genesis: &Genesis, application: Box<dyn Application>, store: &dyn Store) -> Result<Self> {
         let mut executor = Self {
             application,
-            allowance_ms: 2 * genesis.parameters().clock_bound_ms,
+            allowance_ms: 3 * genesis.parameters().clock_bound_ms,
             head: ExecutionHead::default(),
             revision: 0,
             clients: Clients::empty(CLIENT_TAG),
