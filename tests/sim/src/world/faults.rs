@@ -97,6 +97,7 @@ impl World {
         if let (Some(Process::Replica(replica)), None) = (&mut node.process, &node.frozen) {
             tracing::info!(node = node.name, "resigns");
             replica.resign(now);
+            node.has_resigned = true;
             self.flush_soon(id);
         }
     }
@@ -144,6 +145,10 @@ impl World {
             (node.fuse, node.clock.offset_ms) = (None, node.clock.offset_ms.clamp(-bound, bound));
             self.mend_disk(id);
             self.thaw(id);
+            // It would never lead again, and its driver would have ended it by now.
+            if self.nodes[id].has_resigned {
+                self.kill(id);
+            }
             if !self.is_retired(id) {
                 self.start(id);
             }

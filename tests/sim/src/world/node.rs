@@ -52,6 +52,7 @@ pub(super) struct Node {
     /// Grows with every start and stop.
     pub life: u64,
     pub frozen: Option<Vec<Input>>,
+    pub has_resigned: bool,
     pub flush_at: Option<Duration>,
     /// Flushes in a row after which the process asked for another at once.
     pub spins: u32,
@@ -86,6 +87,7 @@ impl Node {
             process: None,
             life: 0,
             frozen: None,
+            has_resigned: false,
             flush_at: None,
             spins: 0,
             fuse: None,

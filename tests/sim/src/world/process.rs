@@ -51,6 +51,7 @@ impl World {
         let node = &mut self.nodes[id];
         node.life += 1;
         (node.frozen, node.flush_at, node.links_version, node.fuse) = (None, None, None, None);
+        node.has_resigned = false;
         node.dials.clear();
         if let Some(process) = node.process.take() {
             tracing::info!(node = node.name, "stops");
