@@ -114,7 +114,9 @@ impl World {
             Fate::Drop => return,
             Fate::Hold => return self.network.held.push(packet),
         }
-        if self.network.muted.contains(&(packet.from, packet.to)) || self.dice.percent(weather.loss) {
+        // The ends learn of a partition only a moment after it has begun.
+        let way = (packet.from, packet.to);
+        if self.network.muted.contains(&way) || self.network.severed.contains(&way) || self.dice.percent(weather.loss) {
             return;
         }
         let delay = delay + self.latency(packet.from, packet.to);
