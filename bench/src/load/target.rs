@@ -1,0 +1,140 @@
+//! The operations, their data, and the two clients that send them.
+
+use std::net::SocketAddr;
+use std::sync::LazyLock;
+
+use anyhow::{Context, Result, bail, ensure};
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, future, stream};
+use rand::{RngCore, SeedableRng};
+use spider_client::kv::{self, Store};
+use spider_kv::messages::{KeyValue, Put, Range, Step, Txn};
+
+use super::{EtcdClient, Overloaded};
+
+/// Values are slices of this, so they cost nothing to make, and do not compress.
+static NOISE: LazyLock<Bytes> = LazyLock::new(|| {
+    let mut noise = vec![0; 8 << 20];
+    rand_chacha::ChaCha8Rng::seed_from_u64(0).fill_bytes(&mut noise);
+    noise.into()
+});
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    Put,
+    StrongRead,
+    WeakRead,
+}
+
+impl Op {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Put => "put",
+            Self::StrongRead => "strong read",
+            Self::WeakRead => "weak read",
+        }
+    }
+}
+
+/// A key always has the same value, so that every read can be checked.
+#[derive(Clone, Copy, Debug)]
+pub struct Data {
+    pub keys: u64,
+    pub value_bytes: usize,
+}
+
+impl Data {
+    pub const fn of(keys: u64) -> Self {
+        Self { keys, value_bytes: 200 }
+    }
+
+    fn pair(self, number: u64) -> (Bytes, Bytes) {
+        let start = number as usize * (self.value_bytes + 1) % (NOISE.len() - self.value_bytes);
+        (format!("bench/{number:010}").into(), NOISE.slice(start..start + self.value_bytes))
+    }
+
+    /// Any `keys` indices in a row give every key once, in a scattered order.
+    fn scattered(self, index: u64) -> u64 {
+        const PRIME_ABOVE_ANY_COUNT: u64 = 2_654_435_761;
+        index % self.keys * PRIME_ABOVE_ANY_COUNT % self.keys
+    }
+}
+
+#[derive(Clone)]
+pub enum Target {
+    Etcd(EtcdClient),
+    Rust(Store),
+}
+
+impl Target {
+    pub async fn etcd_connections(address: SocketAddr, count: u16) -> Result<Vec<Self>> {
+        future::try_join_all((0..count).map(|_| async { EtcdClient::connect(address).await.map(Self::Etcd) })).await
+    }
+
+    pub async fn perform(&self, op: Op, data: Data, index: u64) -> Result<()> {
+        let (key, value) = data.pair(data.scattered(index));
+        if op == Op::Put {
+            return match self {
+                Self::Etcd(client) => client.put(Put::new(key, value)).await.map(drop),
+                Self::Rust(store) => store.put(key, value).await.map(drop).or_else(fail),
+            };
+        }
+        let (pairs, _) = self.range(Range { weak: op == Op::WeakRead, ..Range::key(key) }).await?;
+        ensure!(pairs.first().is_some_and(|pair| pair.value == value), "a read did not give what was written");
+        Ok(())
+    }
+
+    /// By a linearizable read.
+    pub async fn revision(&self) -> Result<i64> {
+        Ok(self.range(Range::key("none")).await.context("cannot read the revision")?.1)
+    }
+
+    async fn range(&self, range: Range) -> Result<(Vec<KeyValue>, i64)> {
+        match self {
+            Self::Etcd(client) => {
+                let answer = client.range(range).await?;
+                Ok((answer.pairs, answer.header.context("the answer has no header")?.revision))
+            }
+            Self::Rust(store) => store.range(range).await.map(|answer| (answer.pairs, answer.revision)).or_else(fail),
+        }
+    }
+
+    /// Writes every key, in transactions for speed.
+    pub async fn fill(&self, data: Data) -> Result<()> {
+        const PUTS: u64 = 125;
+        let write = |first: u64| async move {
+            let pairs = (first..data.keys.min(first + PUTS)).map(|number| data.pair(number));
+            let success = pairs.map(|(key, value)| Step::from(Put::new(key, value))).collect();
+            let txn = Txn { success, ..Txn::default() };
+            match self {
+                Self::Etcd(client) => client.txn(txn).await.map(drop),
+                Self::Rust(store) => store.txn(txn).await.map(drop).or_else(fail),
+            }
+        };
+        let writes = stream::iter((0..data.keys).step_by(PUTS as usize)).map(write).buffer_unordered(16);
+        writes.try_collect().await.context("cannot fill the store")
+    }
+}
+
+fn fail<T>(error: kv::Error) -> Result<T> {
+    match error {
+        kv::Error::Client(spider_client::Error::Overloaded) => bail!(Overloaded),
+        error => bail!(error),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_round_of_operations_touches_every_key_once() {
+        let data = Data::of(1000);
+        let mut numbers: Vec<u64> = (77..1077).map(|index| data.scattered(index)).collect();
+        assert!(!numbers.is_sorted());
+        numbers.sort();
+        assert!(numbers.into_iter().eq(0..1000));
+        assert_eq!(data.pair(999).1.len(), 200);
+        assert_ne!(data.pair(1).1, data.pair(2).1);
+    }
+}

@@ -1,0 +1,105 @@
+//! What goes between each pair of the page's markers.
+
+use clap::ValueEnum;
+
+use super::markdown::{distinct, number, table, with_names};
+use super::{paper, plots, targets};
+use crate::experiments::Experiment;
+use crate::figures::{Figure, Results};
+
+pub fn all(results: &Results, folder: &str) -> Vec<(String, String)> {
+    let mut sections = vec![
+        ("targets".into(), targets::table(results)),
+        ("paper".into(), paper::table(results)),
+        ("cpu".into(), cpu(results)),
+        ("setup".into(), setup(results)),
+    ];
+    for &experiment in Experiment::value_variants() {
+        let plots = plots::ALL.iter().filter(|plot| plot.experiment == experiment && plot.has_figures(results));
+        let images: String = plots.map(|plot| format!("![{}]({folder}/{})\n\n", plot.title, plot.file())).collect();
+        sections.push((experiment.to_string(), images + &details(results, experiment)));
+    }
+    sections
+}
+
+/// The values that the experiment's table shows, and their headings.
+fn columns(experiment: Experiment) -> &'static [(&'static str, &'static str)] {
+    const RATE: (&str, &str) = ("per_s", "A second");
+    const MEMORY: (&str, &str) = ("replica_mib", "Largest replica, MiB");
+    const MEDIAN: (&str, &str) = ("p50_ms", "Median, ms");
+    const BUSY: (&str, &str) = ("busy_percent", "Machine busy, %");
+    match experiment {
+        Experiment::Emulator => {
+            &[("table_ms", "Table, ms"), ("p50_error_ms", "Median error, ms"), ("p90_error_ms", "90th, ms")]
+        }
+        Experiment::Idle => &[MEMORY, ("replica_percent", "Busiest replica, % of a core")],
+        Experiment::Etcd => &[RATE, MEDIAN, ("p99_ms", "99th, ms"), BUSY],
+        Experiment::Data => &[RATE, MEDIAN, MEMORY],
+        Experiment::Overload => &[RATE, ("offered_per_s", "Offered"), ("refused", "Refused"), MEDIAN, MEMORY],
+        Experiment::Channels => &[
+            RATE,
+            ("agreement_cpu_us", "Virginia's CPU, µs a put"),
+            ("execution_cpu_us", "Tokyo's CPU, µs a put"),
+            ("wide_area_kib", "Wide-area KiB a put"),
+            BUSY,
+        ],
+        Experiment::Joining => &[("mean_ms", "Mean, ms"), MEDIAN, ("setup_s", "Setup, s")],
+        _ => &[MEDIAN, ("p90_ms", "90th, ms"), BUSY],
+    }
+}
+
+fn cell(figure: &Figure, value: &str) -> String {
+    figure.values.get(value).copied().map(number).unwrap_or_default()
+}
+
+fn details(results: &Results, experiment: Experiment) -> String {
+    let Some(record) = results.experiments.get(&experiment) else { return table(&[], []) };
+    let mut columns = columns(experiment).to_vec();
+    if experiment != Experiment::Idle {
+        columns.extend([("ops", "Operations"), ("errors", "Errors")]);
+    }
+    let head: Vec<_> = ["Measure", "System", "Case"].into_iter().chain(columns.iter().map(|column| column.1)).collect();
+    let names = |figure: &Figure| [&figure.measure, &figure.system, &figure.case].map(|name| with_names(name));
+    let figures = record.figures.iter().filter(|figure| !figure.measure.ends_with("over time"));
+    let rows =
+        figures.map(|figure| names(figure).into_iter().chain(columns.iter().map(|c| cell(figure, c.0))).collect());
+    let mut text = format!("<details><summary>Figures</summary>\n\n{}\n</details>\n", table(&head, rows));
+    if !record.is_sound() {
+        let failure = record.failure.iter().map(|failure| vec!["It ended early".into(), failure.clone()]);
+        let problems = record.figures.iter().filter(|figure| !figure.problems.is_empty());
+        let problems = problems.map(|figure| vec![names(figure).join(", "), figure.problems[0].clone()]);
+        text += &format!("\n{}", table(&["Where", "Problem"], failure.chain(problems)));
+    }
+    text
+}
+
+/// A row for each process, and a column for each load.
+pub fn cpu(results: &Results) -> String {
+    let figures: Vec<&Figure> = results.experiments.get(&Experiment::Etcd).iter().flat_map(|r| &r.figures).collect();
+    let of_system = |prefix: &str| {
+        let figures: Vec<_> = figures.iter().filter(|figure| figure.system.starts_with(prefix)).collect();
+        let heading = |figure: &&&Figure| format!("{}, {}, {}", figure.measure, figure.system, figure.case);
+        let headings: Vec<String> = figures.iter().map(heading).collect();
+        let head: Vec<&str> = ["CPU, µs an operation"].into_iter().chain(headings.iter().map(String::as_str)).collect();
+        let values = distinct(figures.iter().flat_map(|figure| figure.values.keys().map(String::as_str)));
+        let row = |value: &str| {
+            let process = value.strip_prefix("cpu_us/").unwrap_or("all but the load");
+            [process.into()].into_iter().chain(figures.iter().map(|figure| cell(figure, value))).collect()
+        };
+        table(&head, values.into_iter().filter(|value| value.starts_with("cpu_us")).map(row))
+    };
+    if figures.is_empty() { table(&[], []) } else { format!("{}\n{}", of_system("Spider"), of_system("etcd")) }
+}
+
+/// Experiments that were run alike share a row.
+fn setup(results: &Results) -> String {
+    let mut rows: Vec<Vec<String>> = Vec::new();
+    for (experiment, record) in &results.experiments {
+        let setup = [&record.setup.date, &record.setup.machine, &record.setup.method].map(String::clone);
+        match rows.iter_mut().find(|row| row[1..] == setup) {
+            Some(row) => row[0] += &format!(", `{experiment}`"),
+            None => rows.push([format!("`{experiment}`")].into_iter().chain(setup).collect()),
+        }
+    }
+    table(&["Experiments", "Date", "Machine", "Runs"], rows)
+}
