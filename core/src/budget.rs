@@ -1,4 +1,4 @@
-//! Byte limits per source and, within a source, per identity, so that nobody's flood takes another's room.
+//! Byte limits per source and, within a source, per identity, so that nobody's flood takes another's share.
 
 use std::collections::BTreeMap;
 
@@ -31,6 +31,17 @@ impl<S: Ord + Copy> Budget<S> {
         after(None) <= self.per_source && (identity.is_none() || after(identity) <= self.per_identity)
     }
 
+    /// The identity that has to give way so that `identity` gets its share of a full source: the one that holds most,
+    /// if it holds more than `identity` would.
+    pub fn hog(&self, source: S, identity: PublicKey, bytes: usize) -> Option<PublicKey> {
+        let wanted = self.used.get(&(source, Some(identity))).unwrap_or(&0) + bytes;
+        if wanted > self.per_identity || self.fits(source, Some(identity), bytes) {
+            return None;
+        }
+        let holders = self.used.range((source, Some(PublicKey([0; 32])))..=(source, Some(PublicKey([255; 32]))));
+        holders.max_by_key(|(_, held)| **held).filter(|(_, held)| **held > wanted)?.0.1
+    }
+
     pub fn charge(&mut self, source: S, identity: Option<PublicKey>, bytes: usize) {
         for account in Self::accounts(identity) {
             *self.used.entry((source, account)).or_default() += bytes;
@@ -54,5 +65,21 @@ impl<S: Ord + Copy> Budget<S> {
 
     fn accounts(identity: Option<PublicKey>) -> impl Iterator<Item = Option<PublicKey>> {
         std::iter::once(None).chain(identity.map(Some))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn in_a_full_source_only_a_larger_holder_gives_way() {
+        let [large, small, new] = [1, 2, 3].map(|n| PublicKey([n; 32]));
+        let mut budget = Budget::new(10, 8);
+        budget.charge((), Some(large), 7);
+        assert_eq!(budget.hog((), new, 3), None);
+        budget.charge((), Some(small), 3);
+        assert_eq!([1, 6, 7].map(|bytes| budget.hog((), new, bytes)), [Some(large), Some(large), None]);
+        assert_eq!(budget.hog((), large, 1), None);
     }
 }

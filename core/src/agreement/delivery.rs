@@ -58,7 +58,7 @@ impl Agreement {
             }
         }
         let proving: Vec<_> = entries.iter().filter(|entry| matches!(entry, Entry::Proof(_))).map(Entry::id).collect();
-        let verdicts = self.ledger.apply(self.store.state_mut(Space::Protocol), time_ms, entries)?;
+        let verdicts = self.ledger.apply(self.store.state_mut(Space::Protocol), time_ms, batch.len(), entries)?;
         for (session, reply) in verdicts.replies {
             self.routes.reply(session, reply, &mut self.out);
         }

@@ -107,12 +107,19 @@ impl Ledger {
         rejoin.epoch == last.epoch + 1 && (last.epoch == 0 || last.elapsed_ms + pause <= self.head.elapsed_ms)
     }
 
-    /// Applies the next batch. The signatures of its entries must hold.
-    pub fn apply(&mut self, state: &mut dyn State, time_ms: u64, entries: Vec<Entry>) -> Result<Verdicts> {
+    /// Applies the next batch, which had this many bytes. The signatures of its entries must hold.
+    pub fn apply(
+        &mut self,
+        state: &mut dyn State,
+        time_ms: u64,
+        bytes: usize,
+        entries: Vec<Entry>,
+    ) -> Result<Verdicts> {
         let mut verdicts = Verdicts::default();
         let (genesis, head) = (self.genesis.clone(), &mut self.head);
         head.elapsed_ms += time_ms.saturating_sub(head.time_ms).min(genesis.parameters().heartbeat_ms);
         head.time_ms = head.time_ms.max(time_ms);
+        head.unmarked_batch_bytes += bytes as u64;
         if head.seq == 0 {
             self.put_client(state, &Clients::first_admin(genesis.admin()), &mut verdicts);
         }
@@ -201,6 +208,7 @@ impl Ledger {
         (execute.seq, execute.time_ms, execute.elapsed_ms) = (head.seq, head.time_ms, head.elapsed_ms);
         execute.checkpoint |= head.seq - head.marked_seq >= limits.checkpoint_batches
             || head.unmarked_bytes + execute.encoded_len() as u64 >= limits.checkpoint_bytes
+            || head.unmarked_batch_bytes >= limits.checkpoint_bytes
             || head.elapsed_ms - head.marked_elapsed_ms >= limits.checkpoint_ms
             || head.seq == head.fill_to;
         if execute.checkpoint && !holds_data {
@@ -211,7 +219,8 @@ impl Ledger {
         let span_bytes = head.unmarked_bytes + execute.encoded_len() as u64;
         head.unmarked_bytes = span_bytes;
         if execute.checkpoint {
-            (head.marked_seq, head.marked_elapsed_ms, head.unmarked_bytes) = (head.seq, head.elapsed_ms, 0);
+            (head.marked_seq, head.marked_elapsed_ms) = (head.seq, head.elapsed_ms);
+            (head.unmarked_bytes, head.unmarked_batch_bytes) = (0, 0);
         }
         if !self.genesis.hosts_application() {
             self.history.append(state, head, encode(execute), span_bytes);

@@ -91,7 +91,7 @@ pub fn open(setup: Setup, now: Now) -> Result<Box<dyn Replica>> {
 
     let starts_history = first_start && records.is_empty() && ledger.seq() == Seq(0);
     let mut pbft = Pbft::new(genesis, signer.clone(), me, log, ledger.seq(), now.monotonic);
-    pbft.recover(checkpoints.stable().map(|stable| (stable.id.seq, stable.certificate.clone())), records, &mut out)?;
+    pbft.recover(Checkpoints::noted(&*store)?.map(|stable| (stable.id.seq, stable.certificate)), records, &mut out)?;
     if starts_history {
         pbft.start_voting(now.monotonic, 0, &mut out);
         pbft.sync_deliveries()?;

@@ -1,6 +1,7 @@
 //! The paper's checkpoint component: making checkpoints stable, and fetching them (section 3.4 and the appendix).
 
 mod claims;
+mod fetching;
 mod intake;
 mod pins;
 mod transfer;
@@ -24,8 +25,6 @@ use crate::types::{GroupId, Interval, Seq};
 const STABLE_NOTE: &str = "stable";
 const DIVERGED_NOTE: &str = "diverged";
 const ASK_PERIOD: Duration = Duration::from_millis(500);
-/// A replica that makes no progress for this long, while its group has a later checkpoint, fetches that.
-const STALL: Duration = Duration::from_secs(1);
 /// Superseded checkpoints stay this long, and at most this many, so that a distant replica can finish fetching one.
 const LINGER: Duration = Duration::from_secs(10);
 const MAX_LINGERING: usize = 16;
@@ -51,8 +50,10 @@ pub struct Checkpoints {
     signer: Signer,
     /// Unset until an execution replica has learned its group.
     claims: Option<Claims>,
-    /// The newest certificates seen, whether or not the store has their checkpoints.
+    /// The newest certificates of this replica's group, and that of a checkpoint which it fetched.
     certified: BTreeMap<Seq, Verified<Certified>>,
+    /// The newest certificate of each other group, while this replica cannot go on without a checkpoint.
+    foreign: BTreeMap<GroupId, Verified<Certified>>,
     stable: Option<Verified<Certified>>,
     superseded: VecDeque<(Seq, Duration)>,
     /// The replicas that have shown a certificate, so that they probably hold it, with its sequence number.
@@ -76,14 +77,13 @@ pub struct Checkpoints {
 
 impl Checkpoints {
     pub fn open(signer: Signer, store: &dyn Store) -> Result<Self> {
-        let noted = store.note(STABLE_NOTE)?.map(|bytes| decode_stored("the stable checkpoint", bytes)).transpose()?;
-        let stable = noted.and_then(Certified::parse).filter(|stable| store.checkpoints().contains(&stable.id));
-        let stable = stable.map(Verified);
+        let stable = Self::noted(store)?.filter(|stable| store.checkpoints().contains(&stable.id)).map(Verified);
         Ok(Self {
             signer,
             claims: None,
             certified: stable.iter().map(|stable| (stable.id.seq, stable.clone())).collect(),
             stable,
+            foreign: BTreeMap::new(),
             superseded: VecDeque::new(),
             offers: BTreeMap::new(),
             needed: None,
@@ -100,16 +100,18 @@ impl Checkpoints {
         })
     }
 
+    /// The last checkpoint that was stable here. An install may have taken the store past it since.
+    pub fn noted(store: &dyn Store) -> Result<Option<Certified>> {
+        let noted = store.note(STABLE_NOTE)?.map(|bytes| decode_stored("the stable checkpoint", bytes)).transpose()?;
+        Ok(noted.and_then(Certified::parse))
+    }
+
     /// Names this replica's group, and signs what the store holds and the group has not yet certified.
     pub fn join(&mut self, signers: Signers, store: &dyn Store, out: &mut Outbox) {
         let own = self.stable.as_ref().is_some_and(|stable| stable.group == signers.group);
         let first = self.stable_seq() + u64::from(own);
         self.claims = Some(Claims::new(signers, &self.signer));
         store.checkpoints().into_iter().filter(|id| id.seq >= first).for_each(|id| self.sign(id, out));
-    }
-
-    pub fn stable(&self) -> Option<&Verified<Certified>> {
-        self.stable.as_ref()
     }
 
     pub fn stable_seq(&self) -> Seq {
@@ -124,18 +126,6 @@ impl Checkpoints {
     /// Whether the store's state may be read and changed.
     pub fn is_usable(&self) -> bool {
         !self.installing && !self.diverged
-    }
-
-    pub fn is_fetching(&self) -> bool {
-        self.needed.is_some() || self.diverged || self.transfer.is_some()
-    }
-
-    /// The paper's `fetch_cp`: get a checkpoint from `seq` on. `None` withdraws the need.
-    pub fn fetch(&mut self, seq: Option<Seq>) {
-        if self.needed.is_none() && seq.is_some() {
-            self.ask_soon();
-        }
-        self.needed = seq;
     }
 
     pub fn ask_soon(&mut self) {
@@ -182,24 +172,24 @@ impl Checkpoints {
             }
             return Ok(());
         }
-        if known.is_none() {
-            let is_own = claims.signers.group == unchecked.group;
-            let signers = if is_own { Some(claims.signers.clone()) } else { foreign(unchecked.group) };
-            let certified = signers.ok_or(Offence::Unexpected)?.verify(unchecked, &self.signer)?;
-            self.keep(certified, out);
+        if claims.signers.group == unchecked.group {
+            if known.is_none() {
+                let certified = claims.signers.verify(unchecked, &self.signer)?;
+                self.keep(certified, out);
+            }
+        } else if !self.needs_other_groups() {
+            return Ok(());
+        } else if self.foreign.get(&unchecked.group).is_none_or(|known| known.id.seq < seq) {
+            let signers = foreign(unchecked.group).ok_or(Offence::Unexpected)?;
+            self.foreign.insert(unchecked.group, signers.verify(unchecked, &self.signer)?);
         }
         self.offers.insert(from, seq);
         Ok(())
     }
 
     fn keep(&mut self, certified: Verified<Certified>, out: &mut Outbox) {
-        let seq = certified.id.seq;
-        if self.is_own(certified.group) {
-            self.claims.iter().for_each(|claims| claims.blame_dissenters(certified.id, out));
-            self.certified.insert(seq, certified);
-        } else {
-            self.certified.entry(seq).or_insert(certified);
-        }
+        self.claims.iter().for_each(|claims| claims.blame_dissenters(certified.id, out));
+        self.certified.insert(certified.id.seq, certified);
         if self.certified.len() > MAX_CERTIFICATES {
             self.certified.pop_first();
         }
@@ -237,13 +227,6 @@ impl Checkpoints {
         }
         let data = if self.installing { None } else { store.chunk(&digest)? };
         out.answer_bulk(from, message::Kind::Chunk(Chunk { digest: digest.to_bytes(), data }));
-        Ok(())
-    }
-
-    pub fn on_chunk(&mut self, from: PublicKey, chunk: Chunk, store: &mut dyn Store) -> std::result::Result<(), Fault> {
-        if let Some(transfer) = &mut self.transfer {
-            self.counts.transferred_bytes += transfer.on_chunk(from, chunk, store)? as u64;
-        }
         Ok(())
     }
 
@@ -304,69 +287,6 @@ impl Checkpoints {
         }
         store.release(self.superseded.front().map_or(newest.id.seq, |(seq, _)| *seq))?;
         Ok(Some(Event::Stable(newest)))
-    }
-
-    /// Asks around, and fetches a checkpoint if the host, which is at `applied`, needs one.
-    /// `others` are the replicas of other groups that may be asked.
-    pub fn flush(
-        &mut self,
-        now: Duration,
-        applied: Seq,
-        others: &[PublicKey],
-        store: &mut dyn Store,
-        out: &mut Outbox,
-    ) {
-        self.pins.expire(now, store);
-        let Some(claims) = self.claims.as_ref().filter(|_| !self.installing) else { return };
-        let newest = self.certified.values().next_back();
-        let is_ahead = newest.is_some_and(|newest| newest.id.seq > applied);
-        if self.progress.0 != applied || !is_ahead {
-            self.progress = (applied, now);
-        }
-        if self.ask.fire(now) {
-            let ask = message::Kind::AskCheckpoint(if self.diverged { 0 } else { self.settled_seq().0 });
-            claims.ask_members(ask.clone(), out);
-            out.multicast(others, ask);
-        }
-        let is_stalled = self.progress.1 + STALL <= now;
-        // A diverged replica takes any checkpoint that it can go on from, even an earlier one than its own.
-        let least =
-            if self.diverged { Some(self.stable_seq()) } else { self.needed.max(is_stalled.then_some(applied + 1)) };
-        let is_useful = |id: CheckpointId| self.diverged || id.seq > applied;
-        self.transfer.take_if(|transfer| !is_useful(transfer.target.id));
-        let newest = newest.filter(|newest| is_useful(newest.id));
-        match (&mut self.transfer, newest) {
-            (None, Some(newest)) if least.is_some_and(|least| newest.id.seq >= least) => {
-                tracing::info!(applied = applied.0, seq = newest.id.seq.0, "fetching a checkpoint");
-                (self.transfer, self.intake) = (Some(Transfer::new(newest.clone())), None);
-            }
-            (Some(transfer), Some(newest)) => transfer.retarget_if_gone(newest),
-            _ => {}
-        }
-        let Some(transfer) = &mut self.transfer else { return };
-        if !transfer.is_complete() {
-            let sources = self.offers.iter().filter(|(_, offered)| **offered >= transfer.target.id.seq);
-            let sources: Vec<_> = sources.map(|(key, _)| (*key, !claims.signers.keys.contains(key))).collect();
-            transfer.request(now, &sources, out);
-        } else if store.backlog() == 0 {
-            // The certificate may have been crowded out by newer ones meanwhile.
-            self.certified.insert(transfer.target.id.seq, transfer.target.clone());
-            store.install(self.diverged);
-            (self.transfer, self.installing) = (None, true);
-        }
-    }
-
-    /// Why the replica's state is not current, if it is not.
-    pub fn condition(&self) -> Option<String> {
-        match &self.transfer {
-            _ if self.diverged => Some("its state diverged from its group's, and it is repairing itself".into()),
-            _ if self.installing => Some("installing a checkpoint".into()),
-            Some(transfer) => Some(format!("fetching a checkpoint, {} chunks to go", transfer.remaining())),
-            None if self.needed.is_some() && self.intake.is_some() => {
-                Some("it lacks the data of a restore; if that was interrupted, run it again".into())
-            }
-            None => self.needed.map(|_| "it needs a checkpoint, and no replica that has one is reachable".into()),
-        }
     }
 
     pub fn report(&self, status: &mut ReplicaStatus) {

@@ -38,7 +38,8 @@ pub struct Done {
     pub result: Bytes,
     /// The application's revision after the request that carried the operation.
     pub revision: u64,
-    /// For a weak read, the wall-clock time up to which the answer is known to be current.
+    /// For a weak read, the wall-clock time up to which the answer is known to be current. Unset if the
+    /// replicas agreed only on a revision that some of them have passed.
     pub as_of_ms: Option<u64>,
 }
 

@@ -250,7 +250,7 @@ impl Poll {
             return self.bundle.into_calls().for_each(|call| strong.push(call));
         }
         shared.floor = shared.floor.max(revision_of(&outcome).unwrap_or(0));
-        self.bundle.finish(&mut shared.tally, outcome, Some(as_of_ms));
+        self.bundle.finish(&mut shared.tally, outcome, Some(as_of_ms).filter(|time| *time > 0));
     }
 }
 

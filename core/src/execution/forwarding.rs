@@ -13,7 +13,7 @@ use crate::irmc::{Layout, Sender};
 use crate::limits::KIB;
 use crate::node::{Peer, Stage};
 use crate::outbox::{Fault, Offence, Outbox};
-use crate::registry::admit_session;
+use crate::registry::{admit_session, standing};
 use crate::request::Request;
 use crate::types::{Counter, Interval, Position, SessionId};
 
@@ -56,6 +56,11 @@ impl Forwarder {
             }
             Some(_) => self.close(request.session),
             None => {}
+        }
+        while let Some(hog) = self.budget.hog((), request.session.client, charge(request))
+            && let Some(&session) = self.open.keys().find(|session| session.client == hog)
+        {
+            self.close(session);
         }
         let fits = self.budget.fits((), Some(request.session.client), charge(request));
         if fits { Ok(true) } else { Err(Offence::OverLimit) }
@@ -124,7 +129,7 @@ impl Execution {
             Some(last) if Counter(last.counter) == request.counter => Some(last),
             Some(_) => None,
             // This replica lags, so it cannot judge the session. The agreement group will.
-            None if request.session.birth > seq && client.is_some() => None,
+            None if request.session.birth > seq && standing(client).is_ok() => None,
             None if request.session.birth > seq => return Ok(()),
             None => {
                 admit_session(client, request.session, seq).err().map(|refusal| request.reply(Some(refusal.into())))

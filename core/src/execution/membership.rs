@@ -113,8 +113,11 @@ impl Execution {
     /// Other groups are dialled only while a checkpoint is needed.
     pub(super) fn choose_sources(&mut self) {
         let own = self.membership.as_ref().map(|membership| membership.group.0);
-        let others =
-            self.directory.groups().iter().filter(|group| Some(group.id) != own && self.checkpoints.is_fetching());
+        let others = self
+            .directory
+            .groups()
+            .iter()
+            .filter(|group| Some(group.id) != own && self.checkpoints.needs_other_groups());
         let sources: Vec<PublicKey> = others.flat_map(member_keys).collect();
         if sources != self.sources {
             self.sources = sources;

@@ -44,12 +44,17 @@ impl Parked {
     fn insert(&mut self, peer: Peer, waiting: Waiting) -> std::result::Result<(), Offence> {
         if let Some(repeated) = self.waiting.get_mut(&(peer, waiting.query.id)) {
             repeated.until = waiting.until;
-        } else if self.budget.fits((), Some(waiting.client), charge(&waiting.query)) {
-            self.budget.charge((), Some(waiting.client), charge(&waiting.query));
-            self.waiting.insert((peer, waiting.query.id), waiting);
-        } else {
+            return Ok(());
+        }
+        let bytes = charge(&waiting.query);
+        while let Some(hog) = self.budget.hog((), waiting.client, bytes) {
+            self.take_where(|_, other| other.client == hog);
+        }
+        if !self.budget.fits((), Some(waiting.client), bytes) {
             return Err(Offence::OverLimit);
         }
+        self.budget.charge((), Some(waiting.client), bytes);
+        self.waiting.insert((peer, waiting.query.id), waiting);
         Ok(())
     }
 }
@@ -95,7 +100,9 @@ impl Executor {
             }
             Err(refusal) => refusal.into(),
         };
-        let answer = Answer { id: query.id, outcome: Some(outcome), time_ms: self.head.time_ms, seq: self.head.seq };
+        // An earlier revision stopped being current at a time that is not kept.
+        let time_ms = if revision == self.revision { self.head.time_ms } else { 0 };
+        let answer = Answer { id: query.id, outcome: Some(outcome), time_ms, seq: self.head.seq };
         out.answer_bulk(peer, message::Kind::Answer(answer));
         Ok(())
     }
@@ -109,7 +116,7 @@ impl Executor {
             if out.has_room(peer) {
                 self.answer(store, (peer, waiting.client), &waiting.query, out)?;
             } else {
-                // It was just taken out, so it fits.
+                // If it no longer fits, its client repeats it.
                 self.parked.insert(peer, waiting).ok();
             }
         }

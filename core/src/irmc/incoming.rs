@@ -87,6 +87,21 @@ impl Incoming {
         }
     }
 
+    /// Forgets all that one sender has said. Returns what it was charged for that.
+    pub fn withdraw(&mut self, sender: ReplicaIndex) -> usize {
+        let mut bytes = self.words.remove(&sender).map_or(0, |_| SUBCHANNEL_OVERHEAD);
+        self.slots.retain(|_, slot| {
+            slot.versions.retain_mut(|version| {
+                bytes += version.senders.extract_if(.., |other| *other == sender).count() * weight(&version.message);
+                !version.senders.is_empty()
+            });
+            !slot.versions.is_empty()
+        });
+        self.next = self.start;
+        self.advance();
+        bytes
+    }
+
     /// Returns the slots that fall out of the window.
     pub fn slide(&mut self, start: Position) -> BTreeMap<Position, Slot> {
         if start <= self.start {

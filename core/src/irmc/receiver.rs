@@ -109,11 +109,13 @@ impl Receiver {
         let sender = self.layout.senders.index_of(from).ok_or(Offence::Unexpected)?;
         match message {
             channel::Kind::Send(send) if wanted(&send.subchannel, Position(send.position)) => {
+                self.make_room(sender, &send.subchannel, weight(&send.message) + SUBCHANNEL_OVERHEAD);
                 self.on_skip(now, sender, &send.subchannel, Position(send.start))?;
                 self.on_send(sender, &send, out)?;
                 Ok(Some(send.subchannel))
             }
             channel::Kind::Skip(skip) if wanted(&skip.subchannel, Position(skip.position)) => {
+                self.make_room(sender, &skip.subchannel, SUBCHANNEL_OVERHEAD);
                 self.on_skip(now, sender, &skip.subchannel, Position(skip.position))?;
                 Ok(Some(skip.subchannel))
             }
@@ -125,6 +127,20 @@ impl Receiver {
             }
             channel::Kind::Send(_) | channel::Kind::Skip(_) => Ok(None),
             _ => Err(Offence::Unexpected),
+        }
+    }
+
+    /// Faulty clients can fill a correct sender's room with requests that never match. Only that sender's part of
+    /// their subchannels is dropped, or a faulty sender could use this against a correct client.
+    fn make_room(&mut self, sender: ReplicaIndex, name: &[u8], bytes: usize) {
+        while let Some(hog) = owner(name).and_then(|identity| self.budget.hog(sender, identity, bytes)) {
+            let of_hog = self.subchannels.range_mut(hog.to_bytes()..).take_while(|(name, _)| name.starts_with(&hog.0));
+            let mut emptied = Vec::new();
+            for (name, subchannel) in of_hog {
+                self.budget.refund(sender, Some(hog), subchannel.withdraw(sender));
+                emptied.extend(subchannel.words.is_empty().then(|| name.clone()));
+            }
+            emptied.iter().for_each(|name| self.close(name));
         }
     }
 
@@ -190,9 +206,13 @@ impl Receiver {
         let version = slot.add(sender, &send.message);
         if layout.is_collected() || version.senders.len() >= needed {
             slot.delivered = Some(version.message.clone());
-            let outvoted = slot.versions.iter().filter(|version| version.message != send.message);
-            for &liar in outvoted.flat_map(|version| &version.senders).filter(|_| layout.purpose == Purpose::Commits) {
-                out.blame(layout.senders.keys[liar], Offence::WrongCopy);
+            for outvoted in slot.versions.extract_if(.., |version| version.message != send.message) {
+                for sender in outvoted.senders {
+                    self.budget.refund(sender, identity, weight(&outvoted.message));
+                    if layout.purpose == Purpose::Commits {
+                        out.blame(layout.senders.keys[sender], Offence::WrongCopy);
+                    }
+                }
             }
             subchannel.advance();
         }

@@ -243,3 +243,15 @@ fn a_flooding_sender_fills_only_its_own_room() {
         world.eventually(|world| world.all_receive(1, &message("true")));
     });
 }
+
+#[test]
+fn outvoted_copies_are_not_kept() {
+    check(|world| {
+        for position in 1..=4 {
+            world.faulty_sender_says(&world.forged(SUBCHANNEL.into(), position, vec![0; 10 * CAPACITY.bytes].into()));
+            SENDERS.into_iter().for_each(|sender| assert_eq!(world.send(sender, position, "true"), Sent::Accepted));
+            world.eventually(|world| world.all_receive(position, &message("true")));
+        }
+        assert!(world.receivers[1].0.buffered_bytes() < 4 * CAPACITY.bytes);
+    });
+}

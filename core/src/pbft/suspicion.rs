@@ -110,7 +110,8 @@ impl Pbft {
         let parameters = self.genesis.parameters();
         let base = Duration::from_millis(parameters.view_timeout_ms);
         let heartbeat = Duration::from_millis(parameters.heartbeat_ms);
-        let is_behind = self.group_delivered() > Some(self.delivered);
+        // Only from this far behind is it certain that f+1 correct replicas can supply the next slot.
+        let is_behind = self.group_delivered() > Some(self.delivered + parameters.pipeline);
         let has_gathered =
             self.genesis.quorums().is_quorum(self.replicas_where(|standing| standing.view >= self.view.0));
         let (is_active, leader) = (self.is_active(), self.view_leader());

@@ -14,8 +14,8 @@ use crate::types::{GroupId, ReplicaIndex};
 #[derive(Debug, Default)]
 pub struct DirectoryTracker {
     adopted: Option<(Directory, Certificate)>,
-    /// The last directory that each agreement replica has signed alone.
-    shares: BTreeMap<ReplicaIndex, Certificate>,
+    /// The newest directory that each agreement replica has signed alone, with its version. Anyone can replay an older.
+    shares: BTreeMap<ReplicaIndex, (u64, Certificate)>,
 }
 
 impl DirectoryTracker {
@@ -48,20 +48,21 @@ impl DirectoryTracker {
             signer.verify_all(Domain::Directory, genesis.agreement_keys(), &certificate.body, &certificate.signatures);
         let signers = signers.filter(|signers| !signers.is_empty()).ok_or(Offence::BadSignature)?;
         let mut certificate = detach_message(certificate);
-        if let [alone] = signers[..] {
-            self.shares.insert(alone, certificate.clone());
-            let matching = self.shares.values().filter(|share| share.body == certificate.body);
-            certificate.signatures = matching.flat_map(|share| share.signatures.clone()).collect();
-        }
-        if certificate.signatures.len() <= genesis.faults() {
+        let directory = Directory::decode(certificate.body.clone()).map_err(|_| Offence::Malformed)?;
+        if directory.version <= self.version() {
             return Ok(false);
         }
-        let directory = Directory::decode(certificate.body.clone()).map_err(|_| Offence::Malformed)?;
-        let is_newer = directory.version > self.version();
-        if is_newer {
-            self.adopted = Some((directory, certificate));
-            self.shares.clear();
+        if let [alone] = signers[..] {
+            if self.shares.get(&alone).is_none_or(|(version, _)| *version < directory.version) {
+                self.shares.insert(alone, (directory.version, certificate.clone()));
+            }
+            let matching = self.shares.values().filter(|(_, share)| share.body == certificate.body);
+            certificate.signatures = matching.flat_map(|(_, share)| share.signatures.clone()).collect();
         }
-        Ok(is_newer)
+        let is_certified = certificate.signatures.len() > genesis.faults();
+        if is_certified {
+            self.adopted = Some((directory, certificate));
+        }
+        Ok(is_certified)
     }
 }

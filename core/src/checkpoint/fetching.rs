@@ -1,0 +1,103 @@
+//! When to fetch a checkpoint, and which.
+
+use std::time::Duration;
+
+use spider_proto::{Chunk, message};
+
+use super::transfer::Transfer;
+use super::{Certified, Checkpoints};
+use crate::crypto::{PublicKey, Verified};
+use crate::outbox::{Fault, Outbox};
+use crate::storage::{CheckpointId, Store};
+use crate::types::Seq;
+
+/// A replica that makes no progress for this long, while its group has a later checkpoint, fetches that.
+const STALL: Duration = Duration::from_secs(1);
+
+impl Checkpoints {
+    /// Another group's word counts only then, so that no group can push a checkpoint on a healthy replica.
+    pub fn needs_other_groups(&self) -> bool {
+        self.needed.is_some() || self.diverged
+    }
+
+    /// The paper's `fetch_cp`: get a checkpoint from `seq` on. `None` withdraws the need.
+    pub fn fetch(&mut self, seq: Option<Seq>) {
+        if self.needed.is_none() && seq.is_some() {
+            self.ask_soon();
+        }
+        self.needed = seq;
+    }
+
+    pub fn on_chunk(&mut self, from: PublicKey, chunk: Chunk, store: &mut dyn Store) -> Result<(), Fault> {
+        if let Some(transfer) = &mut self.transfer {
+            self.counts.transferred_bytes += transfer.on_chunk(from, chunk, store)? as u64;
+        }
+        Ok(())
+    }
+
+    /// Asks around, and fetches a checkpoint if the host, which is at `applied`, needs one.
+    /// `others` are the replicas of other groups that may be asked.
+    pub fn flush(
+        &mut self,
+        now: Duration,
+        applied: Seq,
+        others: &[PublicKey],
+        store: &mut dyn Store,
+        out: &mut Outbox,
+    ) {
+        self.pins.expire(now, store);
+        let Some(claims) = self.claims.as_ref().filter(|_| !self.installing) else { return };
+        if !self.needs_other_groups() {
+            self.foreign.clear();
+        }
+        let own = self.certified.values().next_back();
+        if self.progress.0 != applied || own.is_none_or(|own| own.id.seq <= applied) {
+            self.progress = (applied, now);
+        }
+        if self.ask.fire(now) {
+            let ask = message::Kind::AskCheckpoint(if self.diverged { 0 } else { self.settled_seq().0 });
+            claims.ask_members(ask.clone(), out);
+            out.multicast(others, ask);
+        }
+        let is_stalled = self.progress.1 + STALL <= now;
+        // A diverged replica takes any checkpoint that it can go on from, even an earlier one than its own.
+        let least =
+            if self.diverged { Some(self.stable_seq()) } else { self.needed.max(is_stalled.then_some(applied + 1)) };
+        let is_useful = |id: CheckpointId| self.diverged || id.seq > applied;
+        self.transfer.take_if(|transfer| !is_useful(transfer.target.id));
+        let is_enough =
+            |one: &&Verified<Certified>| is_useful(one.id) && least.is_some_and(|least| one.id.seq >= least);
+        let newest = self.foreign.values().chain(own).filter(|one| is_useful(one.id)).max_by_key(|one| one.id.seq);
+        match (&mut self.transfer, own.filter(is_enough).or(newest.filter(is_enough)), newest) {
+            (None, Some(target), _) => {
+                tracing::info!(applied = applied.0, seq = target.id.seq.0, "fetching a checkpoint");
+                (self.transfer, self.intake) = (Some(Transfer::new(target.clone())), None);
+            }
+            (Some(transfer), _, Some(newest)) => transfer.retarget_if_gone(newest),
+            _ => {}
+        }
+        let Some(transfer) = &mut self.transfer else { return };
+        if !transfer.is_complete() {
+            let sources = self.offers.iter().filter(|(_, offered)| **offered >= transfer.target.id.seq);
+            let sources: Vec<_> = sources.map(|(key, _)| (*key, !claims.signers.keys.contains(key))).collect();
+            transfer.request(now, &sources, out);
+        } else if store.backlog() == 0 {
+            self.certified.entry(transfer.target.id.seq).or_insert_with(|| transfer.target.clone());
+            store.install(self.diverged);
+            (self.transfer, self.installing) = (None, true);
+        }
+    }
+
+    /// Why the replica's state is not current, if it is not.
+    pub fn condition(&self) -> Option<String> {
+        match &self.transfer {
+            _ if self.diverged => Some("its state diverged from its group's, and it is repairing itself".into()),
+            _ if self.installing => Some("installing a checkpoint".into()),
+            Some(transfer) => Some(format!("fetching a checkpoint, {} chunks to go", transfer.remaining())),
+            None if self.needed.is_some() && self.intake.is_some() => {
+                Some("it lacks the data of a restore; if that was interrupted, run it again".into())
+            }
+            None => self.needed.map(|_| "it needs a checkpoint, and no replica that has one is reachable".into()),
+        }
+    }
+}
