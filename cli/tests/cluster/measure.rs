@@ -3,7 +3,8 @@
 //! On an idle Linux machine:
 //!
 //! ```sh
-//! cargo test --release -p spider-bft --test cluster measure:: -- --ignored --nocapture --test-threads 1
+//! cargo build --release
+//! SPIDER_PROGRAM=$PWD/target/release/spider cargo test --test cluster measure -- --ignored --nocapture --test-threads 1
 //! ```
 //!
 //! `SPIDER_WRITES`, `SPIDER_ROUNDS`, `SPIDER_SECONDS` and `SPIDER_MIB` change the sizes.

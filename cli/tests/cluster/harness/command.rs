@@ -31,11 +31,11 @@ pub fn spider(words: &str) -> Spider {
 }
 
 impl Spider {
-    pub const PROGRAM: &str = env!("CARGO_BIN_EXE_spider");
-
     /// As [`spider`], under a command that runs its last arguments, such as `ip netns exec NAME`.
     pub fn wrapped(wrapper: &[&str], words: &str) -> Self {
-        let mut words = wrapper.iter().copied().chain([Self::PROGRAM]).chain(words.split_whitespace());
+        // Measurements name a release build, so that they test the very binary that users run.
+        let program = std::env::var("SPIDER_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_spider").into());
+        let mut words = wrapper.iter().copied().chain([program.as_str()]).chain(words.split_whitespace());
         let mut command = Command::new(words.next().unwrap());
         command.args(words).env_remove("SPIDER_CONFIG").env_remove("SPIDER_DEV_DIR").env_remove("SPIDER_LIE");
         Self { command, input: Vec::new() }
