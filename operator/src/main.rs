@@ -34,6 +34,9 @@ use tracing_subscriber::EnvFilter;
 use crate::metrics::Metrics;
 use crate::platform::Nodes;
 
+/// Within the 30 seconds that Kubernetes gives a pod to stop.
+const STOP_TIMEOUT: Duration = Duration::from_secs(28);
+
 /// The Kubernetes operator of Spider.
 #[derive(Parser)]
 #[command(version)]
@@ -138,13 +141,15 @@ async fn run(options: Run) -> anyhow::Result<()> {
     drop(leading);
     let own = client.default_namespace();
     let stop = async {
-        if options.namespace.is_none_or(|namespace| namespace == own)
-            && let Err(problem) = controllers::release_all(&client, own).await
+        // If the operator is going with its namespace, nobody else will release what is in it.
+        while options.namespace.as_ref().is_none_or(|namespace| namespace == own)
+            && let Err(problem) = controllers::release_if_terminating(&client, own).await
         {
             warn!(error = problem.message, "cannot release the finalizers in the operator's namespace");
+            tokio::time::sleep(Duration::from_millis(500)).await;
         }
         lease.await
     };
-    let _ = tokio::time::timeout(Duration::from_secs(8), stop).await;
+    let _ = tokio::time::timeout(STOP_TIMEOUT, stop).await;
     outcome
 }

@@ -7,6 +7,7 @@ use spider_client::proto::{self, Directory, Member, RefusalCode, Registry, Repli
 use spider_client::{Client, ClientConfig, Error, Status};
 use tracing::info;
 
+use crate::api::AGREEMENT;
 use crate::conditions::{Problem, Result};
 
 /// `Describe` is ordered like a write, so its answer is reused for this long unless the directory has moved on.
@@ -130,7 +131,8 @@ fn problem(error: Error) -> Problem {
             _ => Problem::new("Refused", &refusal.message),
         },
         Error::Unreachable { failures, .. } | Error::OutcomeUnknown { failures, .. } => {
-            let failures: String = failures.iter().take(4).map(|failure| format!("; {failure}")).collect();
+            let failures = failures.iter().filter(|failure| failure.name.contains(AGREEMENT));
+            let failures: String = failures.take(4).map(|failure| format!("; {failure}")).collect();
             Problem::new(UNREACHABLE, format!("the agreement group in the home region does not answer{failures}"))
         }
         _ => Problem::new("Refused", error.to_string().replace("\n ", ";")),

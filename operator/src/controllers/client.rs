@@ -23,11 +23,7 @@ pub async fn reconcile(
     let mut report = client.report::<ClientStatus>();
     let pass = pass.as_mut().map_err(|problem| problem.clone());
     let ready = if client.is_deleted() {
-        let deregister = async {
-            let pass = pass?;
-            let region = pass.site.spec.region.clone();
-            identity::deregister(pass, registry_name(&region, &client.owner), &region).await
-        };
+        let deregister = async { deregister(pass?, &client.owner).await };
         match finalizer::finish(&context.client, &client.object, abandoned, deregister).await {
             Ok(()) => return WHILE_STUCK,
             Err(problem) => Err(problem),
@@ -36,6 +32,11 @@ pub async fn reconcile(
         async { run(pass?, client, &mut report.status).await }.await
     };
     report.publish(context, client, ready).await
+}
+
+pub async fn deregister(pass: &mut Pass<'_>, owner: &Owner) -> Result {
+    let region = pass.site.spec.region.clone();
+    identity::deregister(pass, registry_name(&region, owner), &region).await
 }
 
 fn registry_name(region: &str, owner: &Owner) -> String {

@@ -6,7 +6,7 @@ use serde_json::json;
 use spider_client::proto::Registry;
 
 use super::resource::{Report, Resource};
-use super::{Context, Pass, WHILE_STUCK, backup, finalizer, founding, join, replicas, restore};
+use super::{Context, Pass, WHILE_STUCK, backup, client, finalizer, founding, join, replicas, restore};
 use crate::api::{AGREEMENT, ClusterSpec, ClusterStatus, RegisteredGroup};
 use crate::conditions::{Problem, Result};
 use crate::names::{self, annotation};
@@ -24,8 +24,17 @@ pub async fn reconcile<'a>(
     admin: &'a mut Option<Admin>,
 ) -> (Result<Pass<'a>>, Duration) {
     let mut report = cluster.report::<ClusterStatus>();
-    if cluster.is_deleted() && dependents.is_empty() {
-        let released = finalizer::release(&context.client, &cluster.object).await;
+    let groups_left = || dependents.iter().filter(|dependent| dependent.kind == Kind::ExecutionGroup);
+    if cluster.is_deleted() && groups_left().next().is_none() {
+        // Clients that stay behind could not be revoked later. They register again if the cluster comes back.
+        let revoke = async {
+            let (mut pass, _) = open(context, children, cluster, dependents, admin).await?;
+            for owner in dependents {
+                client::deregister(&mut pass, owner).await?;
+            }
+            Ok(())
+        };
+        let released = finalizer::finish(&context.client, &cluster.object, dependents.is_empty(), revoke).await;
         if let Err(problem) = &released {
             report.publish(context, cluster, Err(problem.clone())).await;
         }
@@ -44,7 +53,7 @@ pub async fn reconcile<'a>(
     let ready = match genesis {
         Some(genesis) => run_home(&mut pass, &cluster.owner, genesis, &mut report).await,
         None if cluster.is_deleted() => {
-            let names: Vec<_> = dependents.iter().map(ToString::to_string).collect();
+            let names: Vec<_> = groups_left().map(ToString::to_string).collect();
             let message =
                 format!("deletion waits until these are deleted, which need it to deregister: {}", names.join(", "));
             Err(Problem::new("InUse", message))

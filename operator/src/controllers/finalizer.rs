@@ -54,20 +54,17 @@ pub async fn finish(
     release(client, resource).await
 }
 
-pub async fn namespace_is_terminating(client: &kube::Client, namespace: &str) -> Result<bool> {
-    let namespace = Api::<Namespace>::all(client.clone()).get_metadata_opt(namespace).await?;
-    Ok(namespace.is_none_or(|namespace| namespace.metadata.deletion_timestamp.is_some()))
-}
-
-/// For an operator that is being deleted with its own namespace, after which nobody would release what is in it.
-pub async fn release_all(client: &kube::Client, namespace: &str) -> Result {
-    if !namespace_is_terminating(client, namespace).await? {
-        return Ok(());
+/// Releases everything in a namespace that is being deleted, and says whether it is. This does not wait for the
+/// resources' own deletion: Kubernetes deletes the pods first, and the operator's may be one of them.
+pub async fn release_if_terminating(client: &kube::Client, namespace: &str) -> Result<bool> {
+    let found = Api::<Namespace>::all(client.clone()).get_metadata_opt(namespace).await?;
+    if found.is_some_and(|namespace| namespace.metadata.deletion_timestamp.is_none()) {
+        return Ok(false);
     }
     for kind in Kind::RESOURCES {
         for object in kind.api(client, Some(namespace)).list(&ListParams::default()).await? {
             release(client, &Child::new(kind, object)).await?;
         }
     }
-    Ok(())
+    Ok(true)
 }

@@ -20,7 +20,7 @@ use std::time::Duration;
 
 use kube::runtime::events::Recorder;
 
-pub use self::finalizer::release_all;
+pub use self::finalizer::release_if_terminating;
 use self::resource::Resource;
 pub use self::resource::cluster_of;
 use crate::api::{ClientSpec, ClusterSpec, GroupSpec};
@@ -103,13 +103,12 @@ pub async fn reconcile(context: &Context, key: &ClusterKey, memory: &mut Memory)
         return Ok(Next::Never);
     }
 
-    let any_deleted = groups.iter().any(Resource::is_deleted)
-        || clients.iter().any(Resource::is_deleted)
-        || cluster.is_some_and(Resource::is_deleted);
+    if finalizer::release_if_terminating(&context.client, &key.namespace).await? {
+        return Ok(Next::After(WHILE_STUCK));
+    }
     let is_home = |cluster: &Resource<ClusterSpec>| cluster.spec.as_ref().is_ok_and(|spec| spec.join.is_none());
-    // With these the registry is gone or going, and waiting for it would leave the finalizers hanging.
-    let abandoned = cluster.is_none_or(|cluster| cluster.is_deleted() && is_home(cluster))
-        || (any_deleted && finalizer::namespace_is_terminating(&context.client, &key.namespace).await?);
+    // The registry is gone or going, and waiting for it would leave the finalizers hanging.
+    let abandoned = cluster.is_none_or(|cluster| cluster.is_deleted() && is_home(cluster));
 
     let mut waits = Vec::new();
     let mut pass = match cluster {
