@@ -137,7 +137,7 @@ spec:
           readinessProbe: {httpGet: {path: /readyz, port: http}, timeoutSeconds: 3, periodSeconds: 3}
           resources:
             requests:
-              cpu: 20m
+              cpu: 100m
               memory: 64Mi
           terminationMessagePolicy: FallbackToLogsOnError
           securityContext:

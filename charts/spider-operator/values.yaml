@@ -17,7 +17,7 @@ replicas: 1
 logFormat: text # or json
 
 resources:
-  requests: {cpu: 20m, memory: 64Mi}
+  requests: {cpu: 100m, memory: 64Mi}
 nodeSelector: {}
 tolerations: []
 affinity: {}

@@ -21,5 +21,5 @@ spec:
       env: [{name: SPIDER_CONFIG, value: /etc/spider/client.toml}]
       volumeMounts: [{name: spider, mountPath: /etc/spider}]
       readinessProbe: {httpGet: {path: /readyz, port: 7401}, periodSeconds: 2, timeoutSeconds: 3}
-      resources: {requests: {cpu: 10m, memory: 32Mi}}
+      resources: {requests: {cpu: 100m, memory: 64Mi}}
       securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}

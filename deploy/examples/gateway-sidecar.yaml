@@ -27,7 +27,7 @@ spec:
           startupProbe: {httpGet: {path: /readyz, port: http}, periodSeconds: 1, timeoutSeconds: 3, failureThreshold: 300}
           readinessProbe: {httpGet: {path: /readyz, port: http}, timeoutSeconds: 3}
           livenessProbe: {httpGet: {path: /healthz, port: http}, timeoutSeconds: 3, failureThreshold: 6}
-          resources: {requests: {cpu: 50m, memory: 64Mi}}
+          resources: {requests: {cpu: 100m, memory: 64Mi}}
           securityContext: &restricted
             {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
       containers:
@@ -36,5 +36,5 @@ spec:
           image: registry.k8s.io/etcd:3.6.4-0
           command: [etcdctl, watch, --prefix, ""]
           env: [{name: ETCDCTL_ENDPOINTS, value: "127.0.0.1:2379"}]
-          resources: {requests: {cpu: 10m, memory: 32Mi}}
+          resources: {requests: {cpu: 100m, memory: 32Mi}}
           securityContext: *restricted
