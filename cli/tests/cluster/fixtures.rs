@@ -93,8 +93,9 @@ fn make_the_fixtures_and_open_them() {
     cluster.assert_replicas_agree();
     // Only the agreement replica's log has this one.
     let logged = block_on(store.client().set_z(Some(0))).unwrap();
-    cluster.status_when("agreement-0 has delivered it", |status| {
-        crate::harness::replica_in(status, "agreement-0")["seq"].as_u64() >= Some(logged)
+    // A decision is synced with the votes that follow it.
+    cluster.status_when("agreement-0 has voted on later batches", |status| {
+        crate::harness::replica_in(status, "agreement-0")["seq"].as_u64() >= Some(logged + 2)
     });
     cluster.stop();
     fs::create_dir(root.join("init")).unwrap();

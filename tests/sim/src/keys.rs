@@ -35,6 +35,6 @@ pub fn key_of(name: &str) -> PublicKey {
     PublicKey(Digest::of(name.as_bytes()).0)
 }
 
-pub(crate) fn signer_of(name: &str, cluster: Digest) -> Signer {
+pub fn signer_of(name: &str, cluster: Digest) -> Signer {
     Signer::new(Arc::new(KeyedHash(key_of(name))), cluster)
 }

@@ -20,7 +20,7 @@ mod world;
 pub use checkers::{CallRecord, Property};
 pub use config::{Config, GroupShape};
 pub use dice::{Dice, ms, secs};
-pub use keys::key_of;
+pub use keys::{key_of, signer_of};
 pub use operation::{Answer, CallId, Key, LEASE_SECONDS, Operation, SCRATCH_PREFIX};
 pub use run::{Failure, Summary, run};
 pub use tally::Tally;

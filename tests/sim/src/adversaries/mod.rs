@@ -1,5 +1,6 @@
 //! Faulty replicas and clients. Each wraps a real one, and rewrites, withholds or invents messages with its key.
 
+mod boasting_leader;
 mod censoring_leader;
 mod equivocating_leader;
 mod excluding_leader;
@@ -11,6 +12,7 @@ mod forged_view_change;
 mod forgery;
 mod garbler;
 mod lying_window_moves;
+mod padding_client;
 mod replaying_leader;
 mod silent_collector;
 mod slow_leader;
@@ -21,6 +23,7 @@ mod wrong_replies;
 
 use std::time::Duration;
 
+pub use boasting_leader::BoastingLeader;
 pub use censoring_leader::CensoringLeader;
 pub use equivocating_leader::{EquivocatingLeader, Field};
 pub use excluding_leader::ExcludingLeader;
@@ -32,6 +35,7 @@ pub use forged_view_change::ForgedViewChange;
 pub use forgery::{batch_of, channel_of, consensus_of};
 pub use garbler::Garbler;
 pub use lying_window_moves::LyingWindowMoves;
+pub use padding_client::PaddingClient;
 pub use replaying_leader::ReplayingLeader;
 pub use silent_collector::SilentCollector;
 pub use slow_leader::SlowLeader;
@@ -107,6 +111,7 @@ pub const AGAINST_AGREEMENT: &[(&str, Recruit)] = &[
     ("equivocating leader", |dice| {
         Box::new(EquivocatingLeader::new(dice.pick(&[Field::Request, Field::Request, Field::View, Field::Seq])))
     }),
+    ("boasting leader", |_| Box::<BoastingLeader>::default()),
     ("censoring leader", |_| Box::new(CensoringLeader)),
     ("excluding leader", |dice| Box::new(ExcludingLeader { victim: dice.pick(&[2, 3]) })),
     ("slow leader", |dice| Box::new(SlowLeader { percent_of_timeout: dice.within(10..150) })),

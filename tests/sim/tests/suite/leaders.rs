@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use spider_core::proto::consensus::Kind;
-use spider_sim::adversaries::{EquivocatingLeader, ExcludingLeader, Field, Twins};
+use spider_sim::adversaries::{BoastingLeader, EquivocatingLeader, ExcludingLeader, Field, Twins};
 use spider_sim::{Answer, Config, Dice, Fate, GroupShape, Key, LEASE_SECONDS, Operation, World, ms, secs};
 
 use crate::support::*;
@@ -89,6 +89,15 @@ fn p15_a_replica_that_the_leader_leaves_out_keeps_up() {
         assert_eq!(world.view(), 0, "it has to catch up without a view change");
         world.conclude(&[client]);
     }
+}
+
+#[test]
+fn p15_a_leader_that_lets_one_replica_decide_and_claims_to_be_ahead_is_replaced() {
+    let (mut world, client) = deploy(15, &[GroupShape::RC]);
+    world.corrupt(0, Box::<BoastingLeader>::default());
+    world.put(client);
+    assert!(world.attacks(0) > 0 && world.view() > 0);
+    world.conclude(&[client]);
 }
 
 #[test]

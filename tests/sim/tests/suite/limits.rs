@@ -65,3 +65,17 @@ fn p18_a_flood_of_largest_messages_stays_within_the_senders_limit() {
         world.conclude(&[client]);
     }
 }
+
+#[test]
+fn padding_counts_toward_a_checkpoint() {
+    let mut config = Config::with_groups(&[GroupShape::RC]);
+    let limits = &mut config.parameters;
+    (limits.checkpoint_batches, limits.history_batches, limits.checkpoint_ms) = (1000, 3000, 600_000);
+    (limits.checkpoint_bytes, limits.history_bytes) = (20_000, 1_000_000);
+    let (mut world, client) = deploy_with(1, config);
+    let before = world.decided();
+    world.corrupt(client, Box::new(spider_sim::adversaries::PaddingClient { bytes: 20_000 }));
+    world.put(client);
+    assert!(world.attacks(client) > 0);
+    assert!(world.try_until(secs(2), |world| world.status(0).unwrap().checkpoint_seq > before));
+}

@@ -4,10 +4,11 @@ use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use spider_core::crypto::Digest;
+use spider_core::crypto::{Digest, Domain};
 use spider_core::proto::message::Kind;
+use spider_core::proto::{Certificate, CheckpointClaim, Signature};
 use spider_sim::adversaries::{Adversary, FalseWitness, ForgedCheckpoint};
-use spider_sim::{Fate, GroupShape, Key, Operation, ms, secs};
+use spider_sim::{Fate, GroupShape, Key, Operation, Packet, ms, secs, signer_of};
 
 use crate::support::*;
 
@@ -102,4 +103,24 @@ fn p9_a_transfer_leaves_a_bad_source_and_keeps_its_verified_chunks() {
         assert!(source != Source::Slow || !world.take_held().is_empty());
         world.conclude(&[client]);
     }
+}
+
+#[test]
+fn a_captured_group_cannot_push_its_checkpoint_on_a_healthy_replica() {
+    let (mut world, client) = deploy(1, &[GroupShape::RC, GroupShape::RC]);
+    let (healthy, captured) = (world.members(0), world.members(1));
+    let group = world.status(captured[0]).unwrap().group;
+    let claim = CheckpointClaim { group, seq: 1 << 60, digest: Digest::of(b"forged").to_bytes() };
+    let body = spider_core::crypto::encode(&claim);
+    let sign = |signer: u32| {
+        let key = signer_of(world.name(captured[signer as usize]), world.genesis.cluster_id());
+        Signature { signer, value: key.sign(Domain::Checkpoint, &body) }
+    };
+    let forged = Certificate { signatures: vec![sign(0), sign(1)], body };
+    world.inject(Packet { from: healthy[1], to: healthy[0], message: Kind::Checkpoint(forged).into() });
+
+    // With no batches, a replica that believed it would think itself stuck.
+    world.agreement().into_iter().for_each(|id| world.freeze(id));
+    assert!(!world.try_until(secs(3), |world| !world.status(healthy[0]).unwrap().caught_up));
+    world.conclude(&[client]);
 }
