@@ -244,7 +244,12 @@ impl Fixture {
 
     fn check_backup(&self) {
         let cluster = Cluster::start("--regions virginia");
-        cluster.spider("virginia", "restore --genesis").arg(self.path("genesis")).arg(self.path("store.backup")).ok();
+        cluster
+            .spider("virginia", "restore")
+            .arg("--genesis")
+            .arg(self.path("genesis"))
+            .arg(self.path("store.backup"))
+            .ok();
         let store = cluster.store("virginia");
         assert_filled(&everything(&store, 0));
         assert_eq!(block_on(store.lease(LEASE, true)).unwrap().keys, ["greeting"]);

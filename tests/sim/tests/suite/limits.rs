@@ -3,7 +3,7 @@
 use spider_core::limits::{MAX_OPERATION_BYTES, MIB};
 use spider_core::node::Peer;
 use spider_sim::adversaries::Flooder;
-use spider_sim::{Config, GroupShape, NodeId, Operation, SCRATCH_PREFIX, World, workload};
+use spider_sim::{Config, GroupShape, NodeId, Operation, SCRATCH_PREFIX, World, secs, workload};
 
 use crate::support::*;
 
