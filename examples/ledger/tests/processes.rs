@@ -146,7 +146,8 @@ async fn money_is_spent_once_through_crashes_and_a_restore() {
     cluster.kill(0);
     cluster.kill(4);
     let mut spenders = tokio::task::JoinSet::new();
-    for client in [&ada, &admin].into_iter().cycle().take(10).cloned() {
+    for client in [&ada, &admin].repeat(5) {
+        let client = client.clone();
         spenders.spawn(async move { write(&client, transfer("ada", "bob", 30)).await });
     }
     assert_eq!(spenders.join_all().await.iter().filter(|answer| answer.get("Ok").is_some()).count(), 3);
