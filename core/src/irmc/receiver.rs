@@ -120,10 +120,16 @@ impl Receiver {
                 Ok(Some(skip.subchannel))
             }
             channel::Kind::Progress(progress) if progress.marks.len() <= MAX_PROGRESS_MARKS => {
+                // A mark without room must not cost the later ones, which may be of another client.
+                let mut handled = Ok(None);
                 for mark in progress.marks.iter().filter(|mark| wanted(&mark.subchannel, Position(mark.position))) {
-                    self.word(now, sender, &mark.subchannel)?.certified = Position(mark.position);
+                    self.make_room(sender, &mark.subchannel, SUBCHANNEL_OVERHEAD);
+                    match self.word(now, sender, &mark.subchannel) {
+                        Ok(word) => word.certified = Position(mark.position),
+                        Err(offence) => handled = Err(offence),
+                    }
                 }
-                Ok(None)
+                handled
             }
             channel::Kind::Send(_) | channel::Kind::Skip(_) => Ok(None),
             _ => Err(Offence::Unexpected),

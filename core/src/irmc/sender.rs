@@ -202,8 +202,8 @@ impl Sender {
                 let (&position, _) = subchannel.messages.iter().rfind(|(_, queued)| is_certified(queued))?;
                 subchannel.lacks(receiver, position).then(|| Mark { subchannel: name.clone(), position: position.0 })
             });
-            let marks: Vec<Mark> = unconfirmed.take(MAX_PROGRESS_MARKS).collect();
-            if !marks.is_empty() {
+            // All of them, or faulty clients' subchannels could hide a correct one's.
+            for marks in unconfirmed.collect::<Vec<_>>().chunks(MAX_PROGRESS_MARKS).map(<[Mark]>::to_vec) {
                 out.send(key, self.layout.wrap(channel::Kind::Progress(Progress { marks })));
             }
         }

@@ -255,3 +255,30 @@ fn outvoted_copies_are_not_kept() {
         assert!(world.receivers[1].0.buffered_bytes() < 4 * CAPACITY.bytes);
     });
 }
+
+#[test]
+fn progress_names_every_subchannel_however_many_there_are() {
+    let mut world = World::new(ChannelKind::SenderCollected, 0);
+    let (count, keys) = (sender::MAX_PROGRESS_MARKS + 1, world.layout.senders.keys.clone());
+    for name in 0..count {
+        for (endpoint, out) in &mut world.senders[2..] {
+            endpoint.send(world.now, &name.to_be_bytes(), FIRST, "sent".into(), out);
+        }
+    }
+    let take = |out: &mut Outbox, to: PublicKey| {
+        let envelopes = out.take().into_iter().filter(move |envelope| envelope.to == Peer::Replica(to));
+        envelopes.filter_map(|envelope| match envelope.message.kind {
+            Some(message::Kind::CommitChannel(channel)) => channel.kind,
+            _ => None,
+        })
+    };
+    let shares: Vec<_> = take(&mut world.senders[2].1, keys[3]).collect();
+    shares.into_iter().for_each(|share| world.deliver(keys[2], keys[3], share));
+    let (endpoint, out) = &mut world.senders[3];
+    endpoint.flush(world.now, out);
+    let marks = take(out, world.layout.receivers.keys[1]).map(|message| match message {
+        channel::Kind::Progress(progress) => progress.marks.len(),
+        _ => 0,
+    });
+    assert_eq!(marks.sum::<usize>(), count);
+}
