@@ -13,7 +13,7 @@ use super::{Bounds, Engine, Index, Pairs, Reader, Write, directed};
 use crate::disk::classify;
 
 const MIB: u64 = 1024 * 1024;
-const CACHE_BYTES: u64 = 24 * MIB;
+const CACHE_BYTES: u64 = 16 * MIB;
 const MEMTABLE_BYTES: u64 = 4 * MIB;
 /// Together these size the first level. Each compaction of fresh tables rewrites all of it, so it has to be small.
 const TABLE_BYTES: u64 = 2 * MIB;

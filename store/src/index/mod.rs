@@ -3,15 +3,18 @@
 //! The chunks are the truth. An index says in its stamp how much of them it reflects, so one that has fallen behind is
 //! brought up to date, and one that is lost is built again.
 
+mod cache;
 mod lsm;
 mod memory;
 mod record;
 
 use std::ops::Bound;
+use std::sync::{Arc, RwLock, RwLockWriteGuard};
 
 use fjall::Slice;
 use spider_core::storage::{Direction, KeyRange, MAX_KEY_BYTES, Result, StorageError};
 
+use self::cache::Cache;
 pub use self::lsm::{on_disk, still_open};
 pub use self::memory::in_memory;
 pub use self::record::{Location, Record, Stamp};
@@ -20,6 +23,7 @@ use crate::state::chunk::Entry;
 /// The first byte of an engine's keys.
 const STAMP: u8 = 0;
 const ENTRY: u8 = 1;
+const KEYS_IN_A_RUN: usize = 128;
 
 /// `None` removes the key.
 type Write = (Slice, Option<Slice>);
@@ -69,6 +73,8 @@ fn stamp_key(batch: u64) -> Slice {
 #[derive(Default)]
 pub struct Batch {
     writes: Vec<Write>,
+    /// Those of the writes.
+    locations: Vec<Option<Location>>,
     memory: usize,
 }
 
@@ -76,6 +82,7 @@ impl Batch {
     pub fn push(&mut self, entry: Entry, location: Location) {
         let record = entry.value.map(|value| Record::encode(location, value));
         self.memory += 2 * size_of::<Write>() + entry.key.len() + record.as_ref().map_or(0, |record| record.len());
+        self.locations.push(entry.value.map(|_| location));
         self.writes.push((entry_key(entry.key), record));
     }
 
@@ -89,6 +96,7 @@ pub struct Index {
     /// `None` only if the index is empty.
     stamp: Option<Stamp>,
     batches: u64,
+    cache: Arc<RwLock<Cache>>,
 }
 
 impl Index {
@@ -97,7 +105,7 @@ impl Index {
         let reader = engine.reader();
         let first: Vec<_> =
             reader.range((Bound::Unbounded, Bound::Unbounded), Direction::Forward).take(2).collect::<Result<_>>()?;
-        let mut index = Self { engine, stamp: None, batches: 0 };
+        let mut index = Self { engine, stamp: None, batches: 0, cache: Arc::new(RwLock::new(Cache::new(0))) };
         let mut stamps = first.iter().filter_map(|(key, value)| Some((key.strip_prefix(&[STAMP])?, value)));
         if let (Some((batches, stamp)), None) = (stamps.next(), stamps.next())
             && let (Ok(batches), Ok(stamp)) = (batches.try_into(), Stamp::decode(stamp))
@@ -115,11 +123,18 @@ impl Index {
 
     pub fn reset(&mut self) -> Result<()> {
         self.stamp = None;
+        let version = self.cache().version + 1;
+        *self.cache() = Cache::new(version);
         self.engine.clear()
+    }
+
+    fn cache(&self) -> RwLockWriteGuard<'_, Cache> {
+        self.cache.write().expect("no user of the index has panicked")
     }
 
     pub fn apply(&mut self, batch: Batch, stamp: Stamp) -> Result<()> {
         let mut writes = batch.writes;
+        let changes: Vec<_> = writes.iter().map(|(key, _)| key.clone()).zip(batch.locations).collect();
         writes.extend([(stamp_key(self.batches), None), (stamp_key(self.batches + 1), Some(stamp.encode()))]);
         writes.sort_by(|a, b| a.0.cmp(&b.0));
         writes.dedup_by(|later, earlier| {
@@ -130,16 +145,25 @@ impl Index {
             same
         });
         self.engine.write(writes)?;
+        // Only now, since the replica's snapshot does without the cache from here until it gets the next.
+        let mut cache = self.cache();
+        cache.version += 1;
+        changes.into_iter().for_each(|(key, location)| cache.set(&key[1..], location));
+        drop(cache);
         (self.batches, self.stamp) = (self.batches + 1, Some(stamp));
         Ok(())
     }
 
     pub fn snapshot(&self) -> Snapshot {
-        Snapshot(self.engine.reader())
+        Snapshot { reader: self.engine.reader(), version: self.cache().version, cache: self.cache.clone() }
     }
 }
 
-pub struct Snapshot(Box<dyn Reader>);
+pub struct Snapshot {
+    reader: Box<dyn Reader>,
+    cache: Arc<RwLock<Cache>>,
+    version: u64,
+}
 
 pub struct Row {
     key: Slice,
@@ -153,13 +177,39 @@ impl Row {
 }
 
 impl Snapshot {
+    /// It never waits for the cache, which the other thread may hold for a whole batch.
     pub fn get(&self, key: &[u8]) -> Result<Option<Record>> {
-        self.0.get(&entry_key(key))?.map(Record::decode).transpose()
+        let cache = self.cache.try_read().ok().filter(|cache| cache.version == self.version);
+        if let Some(location) = cache.and_then(|cache| cache.get(key)) {
+            return Ok(Some(Record::without_value(location)));
+        }
+        let record = self.reader.get(&entry_key(key))?.map(Record::decode).transpose()?;
+        if let Some(record) = &record
+            && let Some(mut cache) = self.cache.try_write().ok().filter(|cache| cache.version == self.version)
+        {
+            cache.set(key, Some(record.location));
+        }
+        Ok(record)
+    }
+
+    /// Where each of these ascending keys is. One search settles a run of new keys, such as a log appends.
+    pub fn locate_all(&self, keys: &[&[u8]]) -> Result<Vec<Option<Location>>> {
+        let mut locations = Vec::with_capacity(keys.len());
+        for run in keys.chunks(KEYS_IN_A_RUN) {
+            let span = (Bound::Included(run[0]), Bound::Included(run[run.len() - 1]));
+            let is_new = run.len() == KEYS_IN_A_RUN
+                && self.get(run[0])?.is_none()
+                && self.range(span, Direction::Forward).next().transpose()?.is_none();
+            for key in run {
+                locations.push(if is_new { None } else { self.get(key)?.map(|record| record.location) });
+            }
+        }
+        Ok(locations)
     }
 
     pub fn range(&self, (start, end): KeyRange, direction: Direction) -> impl Iterator<Item = Result<Row>> {
         let start = if start == Bound::Unbounded { Bound::Included(&[][..]) } else { start };
-        let pairs = self.0.range((start.map(entry_key), end.map(entry_key)), direction);
+        let pairs = self.reader.range((start.map(entry_key), end.map(entry_key)), direction);
         pairs.map(|pair| pair.and_then(|(key, record)| Ok(Row { key, record: Record::decode(record)? })))
     }
 }

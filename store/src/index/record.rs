@@ -14,7 +14,7 @@ const INLINE_BYTES: usize = 128;
 const STAMP: Kind = Kind(b"SPIX");
 
 /// Where an entry is.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Location {
     pub chunk: u64,
     pub offset: usize,
@@ -44,6 +44,10 @@ impl Record {
         let (chunk, most) = (number(u64::MAX)?, MAX_CHUNK_BYTES as u64);
         let location = Location { chunk, offset: number(most)? as usize, size: number(most)? as usize };
         Ok(Self { location, value_start: bytes.len() - rest.len(), bytes })
+    }
+
+    pub fn without_value(location: Location) -> Self {
+        Self { location, bytes: Slice::empty(), value_start: 0 }
     }
 
     pub fn inline_value(&self, key: &[u8]) -> Option<&[u8]> {

@@ -28,8 +28,8 @@ pub fn append(
 ) -> Result<Chain> {
     let mut appender = Appender::new(archive, chunk_bytes, base);
     let (mut added, mut freed) = (0, 0);
-    for (key, value) in changes {
-        let old = index.get(key)?.map(|record| record.location);
+    let keys: Vec<&[u8]> = changes.keys().map(|key| &key[..]).collect();
+    for ((key, value), old) in changes.iter().zip(index.locate_all(&keys)?) {
         if let Some(old) = old {
             appender.retire(base.position(old.chunk).ok_or_else(mismatch)?, old.size)?;
             freed += old.size as u64;

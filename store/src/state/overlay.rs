@@ -5,6 +5,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use fjall::Slice;
 use spider_core::storage::{
     Direction, KeyRange, MAX_KEY_BYTES, MAX_VALUE_BYTES, ReadState, Result, State, StorageError, Visitor,
 };
@@ -12,8 +13,8 @@ use spider_core::storage::{
 use super::saved::Saved;
 use crate::index::directed;
 
-/// `None` deletes the key.
-pub type Changes = BTreeMap<Box<[u8]>, Option<Bytes>>;
+/// `None` deletes the key. A short `Slice` lives in the tree's node, so comparing it follows no pointer.
+pub type Changes = BTreeMap<Slice, Option<Bytes>>;
 
 pub struct Overlay {
     recent: Changes,
@@ -52,6 +53,7 @@ impl Overlay {
     /// Takes the outcome of the oldest `freeze` or `abandon`.
     pub fn advance(&mut self, saved: Saved) {
         self.frozen.pop_front();
+        self.saved.take().into_iter().for_each(|older| saved.inherit_files(older));
         self.saved = self.frozen.iter().all(Option::is_some).then_some(saved);
     }
 

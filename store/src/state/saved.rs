@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use spider_core::crypto::Digest;
 use spider_core::storage::{Result, Space};
 
 use super::archive;
@@ -13,7 +14,7 @@ use super::manifest::Manifest;
 use crate::disk::{Context, Disk, File};
 use crate::index::{Record, Snapshot, mismatch};
 
-const MAX_OPEN_FILES: u64 = 64;
+const MAX_OPEN_FILES: u64 = 512;
 
 pub struct Saved {
     pub index: Snapshot,
@@ -27,6 +28,7 @@ pub struct Saved {
 
 struct OpenChunk {
     number: u64,
+    digest: Digest,
     path: String,
     file: Box<dyn File>,
 }
@@ -54,9 +56,21 @@ impl Saved {
         Ok(Bytes::from(bytes).slice(ENTRY_HEADER_BYTES + key.len()..))
     }
 
-    fn open_chunk(&self, number: u64) -> Result<OpenChunk> {
+    /// Takes over the open chunks that this checkpoint has too.
+    pub fn inherit_files(&self, older: Self) {
+        let mut open = older.open.into_inner();
+        open.retain(|_, chunk| self.digest_of(chunk.number) == Some(chunk.digest));
+        self.open.replace(open);
+    }
+
+    fn digest_of(&self, number: u64) -> Option<Digest> {
         let chain = &self.manifest.chains[self.space as usize];
-        let path = archive::path(&chain.chunks[chain.position(number).ok_or_else(mismatch)?].digest);
-        Ok(OpenChunk { number, file: self.disk.open(&path).context("open", &path)?, path })
+        Some(chain.chunks[chain.position(number)?].digest)
+    }
+
+    fn open_chunk(&self, number: u64) -> Result<OpenChunk> {
+        let digest = self.digest_of(number).ok_or_else(mismatch)?;
+        let path = archive::path(&digest);
+        Ok(OpenChunk { number, digest, file: self.disk.open(&path).context("open", &path)?, path })
     }
 }
