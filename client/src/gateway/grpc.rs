@@ -13,7 +13,7 @@ use prost::Message;
 use spider_kv::messages::{Cause, Txn};
 use tokio_stream::Stream;
 use tonic::body::Body;
-use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
+use tonic::codec::{BufferSettings, Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
 use tonic::server::Grpc;
 use tonic::{Code, Status, Streaming};
 use tower::service_fn;
@@ -131,6 +131,10 @@ impl<In, Out: Message> Encoder for Protobuf<In, Out> {
         buffer.reserve(message.encoded_len());
         message.encode(buffer).map_err(|error| Status::internal(error.to_string()))
     }
+
+    fn buffer_settings(&self) -> BufferSettings {
+        small_buffers()
+    }
 }
 
 impl<In: Message + Default, Out> Decoder for Protobuf<In, Out> {
@@ -147,4 +151,13 @@ impl<In: Message + Default, Out> Decoder for Protobuf<In, Out> {
             Err(cause) => Err(errors::rejected(cause)),
         }
     }
+
+    fn buffer_settings(&self) -> BufferSettings {
+        small_buffers()
+    }
+}
+
+/// They grow as needed. tonic's own 8 KiB, twice for each open call, would push all else out of the CPU's caches.
+fn small_buffers() -> BufferSettings {
+    BufferSettings::new(512, 32 << 10)
 }

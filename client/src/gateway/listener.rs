@@ -16,10 +16,12 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, UnixListener, UnixStream};
 
+use super::unvectored::Unvectored;
 use super::{Options, Service, grpc};
 use crate::ConfigError;
 
-const MAX_STREAMS_PER_CONNECTION: u32 = 16 * 1024;
+/// Further calls wait in their client. Each stream costs about 5 KiB, also while its refusal waits to be read.
+const MAX_STREAMS_PER_CONNECTION: u32 = 4096;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -171,7 +173,7 @@ async fn converse(service: Arc<Service>, stream: impl AsyncRead + AsyncWrite + U
         // A client may give up on all its calls at once.
         .max_pending_accept_reset_streams(MAX_STREAMS_PER_CONNECTION as usize)
         .initial_connection_window_size(4 << 20)
-        .serve_connection(TokioIo::new(stream), route);
+        .serve_connection(TokioIo::new(Unvectored(stream)), route);
     let mut connection = std::pin::pin!(connection);
     tokio::select! {
         _ = &mut connection => return,

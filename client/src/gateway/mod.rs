@@ -11,6 +11,7 @@ mod listener;
 mod maintenance;
 mod monitoring;
 mod tls;
+mod unvectored;
 mod watches;
 
 /// etcd's messages, for tests.

@@ -96,7 +96,7 @@ impl Monitor {
         match &readiness {
             _ if readiness == *current => {}
             Ok(()) => tracing::info!("ready"),
-            Err(reason) => tracing::warn!(?reason, "not ready"),
+            Err(reason) => tracing::warn!(reason, "not ready"),
         }
         *current = readiness;
     }
