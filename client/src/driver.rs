@@ -7,7 +7,7 @@ use spider_core::client::{Call, Done, Ticket};
 use spider_net::config::{ClientConfig, ConfigError};
 use spider_net::wan;
 use spider_proto::Offence;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 
 use crate::engine::Engine;
 use crate::{CertifiedDirectory, Error};
@@ -17,16 +17,29 @@ const ORDERS: usize = 4096;
 
 type Reply<T> = oneshot::Sender<Result<T, Error>>;
 
+/// It keeps its place until the call has ended, even if nobody waits for that any more.
+pub(crate) struct Caller {
+    pub reply: Reply<Done>,
+    pub place: OwnedSemaphorePermit,
+}
+
+impl Caller {
+    /// The place is free first, so that the caller's next call finds it.
+    fn answer(self, result: Result<Done, Error>) {
+        drop(self.place);
+        let _ = self.reply.send(result);
+    }
+}
+
 pub(crate) enum Order {
-    Call(Call, Duration, Reply<Done>),
+    Call(Call, Duration, Caller),
     Directory(Duration, Reply<CertifiedDirectory>),
     Offences(oneshot::Sender<Vec<Offence>>),
 }
 
 struct Driver {
     engine: Engine,
-    /// The core refuses calls past its own limit, which bounds this too.
-    calls: HashMap<Ticket, Reply<Done>>,
+    calls: HashMap<Ticket, Caller>,
     watchers: Vec<DirectoryWatcher>,
 }
 
@@ -67,9 +80,9 @@ impl Driver {
     fn take(&mut self, order: Order) {
         let now = self.engine.clock.now();
         match order {
-            Order::Call(call, timeout, reply) => match self.engine.core.submit(now, call, timeout) {
-                Ok(ticket) => drop(self.calls.insert(ticket, reply)),
-                Err(error) => drop(reply.send(Err(Error::of_call(error, Vec::new)))),
+            Order::Call(call, timeout, caller) => match self.engine.core.submit(now, call, timeout) {
+                Ok(ticket) => drop(self.calls.insert(ticket, caller)),
+                Err(error) => caller.answer(Err(Error::of_call(error, Vec::new))),
             },
             Order::Directory(timeout, reply) => {
                 self.watchers.push(DirectoryWatcher { deadline: now.monotonic + timeout, timeout, reply });
@@ -82,11 +95,11 @@ impl Driver {
         let wrong_cluster = self.engine.wrong_cluster();
         if let Some(error) = wrong_cluster.as_ref().filter(|_| !self.calls.is_empty()) {
             self.engine.forget_calls();
-            self.calls.drain().for_each(|(_, reply)| drop(reply.send(Err(error.clone()))));
+            self.calls.drain().for_each(|(_, caller)| caller.answer(Err(error.clone())));
         }
         for (ticket, result) in self.engine.flush() {
-            if let Some(reply) = self.calls.remove(&ticket) {
-                let _ = reply.send(result.map_err(|error| Error::of_call(error, || self.engine.failures())));
+            if let Some(caller) = self.calls.remove(&ticket) {
+                caller.answer(result.map_err(|error| Error::of_call(error, || self.engine.failures())));
             }
         }
         let engine = &self.engine;

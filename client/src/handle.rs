@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use spider_core::client::{Call, Done, Freshness};
+use spider_core::client::{Call, Done, Freshness, MAX_OPEN_CALLS};
 use spider_net::config::{ClientConfig, ConfigError};
 use spider_proto::{Certificate, Directory, Offence};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use crate::Error;
-use crate::driver::{self, Order};
+use crate::driver::{self, Caller, Order};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Keeps every deadline within what a clock can hold.
@@ -24,6 +24,7 @@ const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 86_400);
 #[derive(Clone)]
 pub struct Client {
     orders: mpsc::Sender<Order>,
+    places: Arc<Semaphore>,
     config: Arc<ClientConfig>,
     timeout: Duration,
 }
@@ -41,7 +42,8 @@ impl Client {
         if tokio::runtime::Handle::try_current().is_err() {
             return Err(ConfigError::new("a Spider client must be made inside a tokio runtime").into());
         }
-        Ok(Self { orders: driver::spawn(&config)?, config: Arc::new(config), timeout: DEFAULT_TIMEOUT })
+        let places = Arc::new(Semaphore::new(MAX_OPEN_CALLS));
+        Ok(Self { orders: driver::spawn(&config)?, places, config: Arc::new(config), timeout: DEFAULT_TIMEOUT })
     }
 
     /// As [`Client::new`], from a `client.toml`.
@@ -88,7 +90,9 @@ impl Client {
     }
 
     pub(crate) async fn call(&self, call: Call) -> Result<Done, Error> {
-        self.order(|reply| Order::Call(call, self.timeout, reply)).await?
+        // The core would refuse it too, but only after it had queued behind the calls that are taken.
+        let place = self.places.clone().try_acquire_owned().map_err(|_| Error::Overloaded)?;
+        self.order(|reply| Order::Call(call, self.timeout, Caller { reply, place })).await?
     }
 
     async fn order<T>(&self, order: impl FnOnce(oneshot::Sender<T>) -> Order) -> Result<T, Error> {

@@ -67,6 +67,17 @@ async fn a_wrong_cluster_fails_every_call_without_waiting_for_its_timeout() {
 }
 
 #[tokio::test]
+async fn a_call_past_the_limit_is_refused_while_the_others_wait() {
+    let (config, _events) = mute_replica();
+    let (client, mut calls) = (Client::new(config).unwrap().with_timeout(Duration::MAX), tokio::task::JoinSet::new());
+    for client in vec![client; spider_core::client::MAX_OPEN_CALLS + 1] {
+        calls.spawn(async move { client.write("a").await });
+    }
+    assert_eq!(calls.join_next().await.unwrap().unwrap(), Err(Error::Overloaded));
+    assert!(calls.try_join_next().is_none());
+}
+
+#[tokio::test]
 async fn the_last_clone_closes_the_links() {
     let (config, mut events) = mute_replica();
     let client = Client::new(config).unwrap().with_timeout(Duration::from_millis(1));

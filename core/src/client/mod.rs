@@ -3,6 +3,7 @@
 mod call;
 mod groups;
 mod ordered;
+mod pace;
 mod queue;
 mod weak;
 
@@ -24,7 +25,7 @@ use crate::registry::agreement_members;
 use crate::types::{Interval, Now, SessionId};
 
 /// Beyond these, calls are refused as overload: before they are signed, so that they are certain not to be applied.
-const MAX_OPEN_CALLS: usize = 8192;
+pub const MAX_OPEN_CALLS: usize = 8192;
 const MAX_OPEN_BYTES: usize = 64 * MIB;
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_secs(2);

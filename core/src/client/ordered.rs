@@ -6,6 +6,7 @@ use std::time::Duration;
 use spider_proto::{Outcome, RefusalCode, Reply, Request, RequestKind, Signed, message};
 
 use super::groups::{Purpose, Target};
+use super::pace::Pace;
 use super::queue::{Bundle, Pending, Queue, refusal_code, revision_of};
 use super::{CallError, FAILOVER, FIRST_RETRY, LAST_RETRY, Shared};
 use crate::budget::REQUEST_BYTES_PER_IDENTITY;
@@ -17,8 +18,6 @@ use crate::types::{Counter, SessionId};
 const MAX_OPEN_REQUESTS: usize = 64;
 /// With this much on its way, a client that sent more would only be dropped by the replicas.
 const MAX_OPEN_BYTES: usize = REQUEST_BYTES_PER_IDENTITY / 2;
-/// While a request is open, the next one waits this long after it for more callers.
-const PACE: Duration = Duration::from_millis(3);
 /// An unused session is given up long before the agreement group evicts it, so a write is not sent into an expired one.
 const SESSION_REST: Duration = Duration::from_secs(30);
 
@@ -77,12 +76,12 @@ pub(super) struct Lanes {
     pub queue: Queue,
     open: BTreeMap<SessionId, Open>,
     resting: Vec<Resting>,
-    sent_at: Duration,
+    pace: Pace,
 }
 
 impl Lanes {
     pub fn new(class: Class) -> Self {
-        Self { class, queue: Queue::default(), open: BTreeMap::new(), resting: Vec::new(), sent_at: Duration::ZERO }
+        Self { class, queue: Queue::default(), open: BTreeMap::new(), resting: Vec::new(), pace: Pace::default() }
     }
 
     pub fn is_busy(&self) -> bool {
@@ -102,8 +101,9 @@ impl Lanes {
             if self.open.len() >= MAX_OPEN_REQUESTS || open_bytes() >= MAX_OPEN_BYTES {
                 return None;
             }
-            if !self.open.is_empty() && now < self.sent_at + PACE && !self.queue.fills_a_request() {
-                return Some(self.sent_at + PACE);
+            let due = self.pace.due(&self.queue, !self.open.is_empty());
+            if now < due {
+                return Some(due);
             }
             let target = shared.admission(now, self.class.purpose(), &mut self.queue)?;
             let rest = SESSION_REST.min(shared.session_idle / 4);
@@ -128,7 +128,7 @@ impl Lanes {
             };
             open.sign_and_send(now, session, self.class, shared);
             self.open.insert(session, open);
-            self.sent_at = now;
+            self.pace.sent(now);
         }
         None
     }
@@ -156,6 +156,8 @@ impl Lanes {
             open.counter = counter + 1;
             return open.sign_and_send(now, session, self.class, shared);
         }
+        let open_calls: usize = self.open.values().map(|open| open.bundle.operations.len()).sum();
+        self.pace.answered(now, open_calls + self.queue.len());
         if let Some(open) = self.open.remove(&session) {
             self.conclude(now, session, open, reply.outcome.clone(), shared);
         }

@@ -47,6 +47,15 @@ impl Queue {
         self.calls.is_empty()
     }
 
+    pub fn len(&self) -> usize {
+        self.calls.len()
+    }
+
+    /// When the oldest call was made.
+    pub fn since(&self) -> Option<Duration> {
+        self.calls.front().map(|call| call.deadline - call.timeout)
+    }
+
     pub fn fills_a_request(&self) -> bool {
         self.calls.len() >= MAX_REQUEST_OPERATIONS || self.bytes >= FILL_BYTES
     }
