@@ -13,6 +13,8 @@ use crate::systems::Spider;
 const SIZES: [(&str, usize); 4] = [("256 B", 256), ("1 KiB", 1 << 10), ("4 KiB", 4 << 10), ("16 KiB", 16 << 10)];
 /// The callers keep up to this much under way, to fill a round trip of 150 ms.
 const OPEN_BYTES: usize = 8 << 20;
+/// One identity may have only a quarter of that open.
+const CLIENTS: usize = 4;
 /// A caller has its answer before the slowest replica has sent its copy.
 const STRAGGLERS: Duration = Duration::from_millis(200);
 
@@ -21,7 +23,7 @@ pub async fn run(lab: &mut Lab, record: &mut Record) -> Result<()> {
     for (name, kind) in [("IRMC-RC", "rc"), ("IRMC-SC", "sc")] {
         let shape = "--wan --regions virginia,tokyo --groups tokyo";
         let spider = lab.start_spider(&format!("{shape} --channel {kind} --set quota_bytes={}", 1u64 << 40)).await?;
-        systems.push((name, [spider.rust_client("tokyo")?], spider));
+        systems.push((name, spider.new_clients("tokyo", CLIENTS).await?, spider));
     }
     for (case, value_bytes) in SIZES {
         let pace = Pace::Callers((OPEN_BYTES / value_bytes).min(8000));

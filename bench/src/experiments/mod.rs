@@ -30,6 +30,8 @@ pub enum Experiment {
     Idle,
     /// Throughput and latency against etcd
     Etcd,
+    /// Where the CPU goes under the loads of `etcd`; it needs perf
+    Profile,
     /// Ten times the data
     Data,
     /// Four times the load
@@ -56,6 +58,7 @@ impl Experiment {
             Self::Emulator => emulator::run(lab, record).await,
             Self::Idle => one_region::idle(lab, record).await,
             Self::Etcd => one_region::against_etcd(lab, record).await,
+            Self::Profile => one_region::profile(lab, record).await,
             Self::Data => one_region::more_data(lab, record).await,
             Self::Overload => one_region::overload(lab, record).await,
             Self::Wan => wide_area::above_the_wire(lab, record).await,

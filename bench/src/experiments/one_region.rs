@@ -8,7 +8,7 @@ use tokio::time::sleep;
 use super::Lab;
 use crate::figures::{Record, Run};
 use crate::load::{Data, Load, Op, Pace, Target};
-use crate::systems::{Process, Spider, Usage};
+use crate::systems::{Process, Profiler, Spider, Usage};
 
 const HOME: &str = "virginia";
 const CALLERS: Pace = Pace::Callers(256);
@@ -85,6 +85,28 @@ pub async fn against_etcd(lab: &mut Lab, record: &mut Record) -> Result<()> {
         }
     }
     ensure!(cluster.has_kept_its_leader().await?, "etcd changed its leader, so it was not driven at its best");
+    Ok(())
+}
+
+pub async fn profile(lab: &mut Lab, record: &mut Record) -> Result<()> {
+    let data = Data::of(lab.options.keys);
+    let (_spider, gateway, rust) = start(lab, data).await?;
+    for (op, entrance, callers, case) in [
+        (Op::Put, &gateway, 256, "256 clients"),
+        (Op::Put, &rust, 256, "256 clients"),
+        (Op::StrongRead, &gateway, 256, "256 clients"),
+        (Op::WeakRead, &gateway, 256, "256 clients"),
+        (Op::Put, &gateway, 1, "1 client"),
+    ] {
+        let samples = lab.scratch.join(format!("{} {} {case}.perf", op.name(), entrance.name).replace(' ', "-"));
+        let profiler = Profiler::start(&samples).await?;
+        let load = Load { op, data, pace: Pace::Callers(callers) };
+        let mut run = load.run(&entrance.targets, &entrance.processes, lab.options.seconds * lab.options.runs).await?;
+        for (part, share) in profiler.finish(&samples)? {
+            run.set(format!("percent/{part}"), 100.0 * share);
+        }
+        record.add(op.name(), entrance.name, case, run);
+    }
     Ok(())
 }
 

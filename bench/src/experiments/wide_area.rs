@@ -113,6 +113,7 @@ pub async fn two_faults(lab: &mut Lab, record: &mut Record) -> Result<()> {
     let nearby = REGIONS.into_iter().zip(["ohio", "california", "london", "seoul"]);
     let executing = nearby.flat_map(|(region, nearby)| [3, 4].map(|index| format!("{region}-{index}={nearby}")));
     let places: Vec<_> = (4..7).map(|index| format!("agreement-{index}=ohio")).chain(executing).collect();
-    latencies(lab, record, "Spider", &format!("--faults 2 --place {}", places.join(",")), Op::Put, false).await?;
-    latencies(lab, record, "BFT", &format!("{},ohio,california,london", bft("virginia")), Op::Put, false).await
+    // With all regions sending at once, Spider's 27 replicas would only measure the wait for a core.
+    latencies(lab, record, "Spider", &format!("--faults 2 --place {}", places.join(",")), Op::Put, true).await?;
+    latencies(lab, record, "BFT", &format!("{},ohio,california,london", bft("virginia")), Op::Put, true).await
 }

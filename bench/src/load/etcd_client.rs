@@ -11,6 +11,8 @@ use spider_client::gateway::etcd::{Empty, PutResponse, RangeResponse, StatusResp
 use spider_kv::messages::{Put, Range, Txn};
 use tokio::net::TcpStream;
 
+use super::Outcome;
+
 /// A flag for compression, and the length.
 const PREFIX_BYTES: usize = 5;
 const WINDOW_BYTES: u32 = 16 << 20;
@@ -32,8 +34,9 @@ impl EtcdClient {
         Ok(Self { connection, authority: address.to_string().parse()? })
     }
 
-    pub async fn put(&self, put: Put) -> Result<PutResponse> {
-        self.call("/etcdserverpb.KV/Put", put).await
+    pub async fn put(&self, put: Put) -> Result<Outcome> {
+        let answer: Option<PutResponse> = self.offer("/etcdserverpb.KV/Put", put).await?;
+        Ok(if answer.is_some() { Outcome::Done } else { Outcome::Refused })
     }
 
     pub async fn range(&self, range: Range) -> Result<RangeResponse> {
@@ -49,6 +52,11 @@ impl EtcdClient {
     }
 
     async fn call<T: Message + Default>(&self, path: &'static str, message: impl Message) -> Result<T> {
+        self.offer(path, message).await?.context("refused as overload")
+    }
+
+    /// `None` if it is refused as overload.
+    async fn offer<T: Message + Default>(&self, path: &'static str, message: impl Message) -> Result<Option<T>> {
         let mut frame = BytesMut::with_capacity(PREFIX_BYTES + message.encoded_len());
         frame.put_u8(0);
         frame.put_u32(message.encoded_len() as u32);
@@ -67,18 +75,21 @@ impl EtcdClient {
             body.flow_control().release_capacity(data.len())?;
             received.extend_from_slice(&data);
         }
-        check_status(&body.trailers().await?.unwrap_or(head.headers))?;
-        Ok(T::decode(received.get(PREFIX_BYTES..).context("the answer has no message")?)?)
+        if is_overload(&body.trailers().await?.unwrap_or(head.headers))? {
+            return Ok(None);
+        }
+        Ok(Some(T::decode(received.get(PREFIX_BYTES..).context("the answer has no message")?)?))
     }
 }
 
-fn check_status(headers: &HeaderMap) -> Result<()> {
+/// Fails on any other error.
+fn is_overload(headers: &HeaderMap) -> Result<bool> {
     let text = |name| headers.get(name).and_then(|value: &HeaderValue| value.to_str().ok()).unwrap_or("missing");
     if text("grpc-status") == "0" {
-        return Ok(());
+        return Ok(false);
     }
     match text("grpc-message").replace("%20", " ").as_str() {
-        "etcdserver: too many requests" => bail!(super::Overloaded),
+        "etcdserver: too many requests" => Ok(true),
         message => bail!("gRPC status {}: {message}", text("grpc-status")),
     }
 }

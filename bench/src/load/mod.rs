@@ -4,7 +4,6 @@ mod etcd_client;
 mod samples;
 mod target;
 
-use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -26,16 +25,6 @@ const BURST: u64 = 256;
 
 /// Runs on through all runs, so that no run finds the keys of the last one in a cache.
 static NEXT_INDEX: AtomicU64 = AtomicU64::new(0);
-
-/// The system refused the operation because it has too much to do.
-#[derive(Debug)]
-struct Overloaded;
-
-impl fmt::Display for Overloaded {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str("refused as overload")
-    }
-}
 
 #[derive(Clone, Copy, Debug)]
 pub enum Pace {
@@ -134,11 +123,8 @@ impl Load {
 
     async fn time(self, target: &Target, lane: usize) -> Sample {
         let began = Instant::now();
-        let outcome = match target.perform(self.op, self.data, NEXT_INDEX.fetch_add(1, Relaxed)).await {
-            Ok(()) => Outcome::Done,
-            Err(error) if error.is::<Overloaded>() => Outcome::Refused,
-            Err(error) => Outcome::Failed(format!("{error:#}")),
-        };
+        let outcome = target.perform(self.op, self.data, NEXT_INDEX.fetch_add(1, Relaxed)).await;
+        let outcome = outcome.unwrap_or_else(|error| Outcome::Failed(format!("{error:#}")));
         Sample { lane, began, latency: began.elapsed(), outcome }
     }
 }

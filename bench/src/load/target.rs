@@ -3,14 +3,14 @@
 use std::net::SocketAddr;
 use std::sync::LazyLock;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, future, stream};
 use rand::{RngCore, SeedableRng};
 use spider_client::kv::{self, Store};
 use spider_kv::messages::{KeyValue, Put, Range, Step, Txn};
 
-use super::{EtcdClient, Overloaded};
+use super::{EtcdClient, Outcome};
 
 /// Values are slices of this, so they cost nothing to make, and do not compress.
 static NOISE: LazyLock<Bytes> = LazyLock::new(|| {
@@ -71,17 +71,21 @@ impl Target {
         future::try_join_all((0..count).map(|_| async { EtcdClient::connect(address).await.map(Self::Etcd) })).await
     }
 
-    pub async fn perform(&self, op: Op, data: Data, index: u64) -> Result<()> {
+    /// A put that is refused as overload is no error, since making one costs more than the refusal did.
+    pub async fn perform(&self, op: Op, data: Data, index: u64) -> Result<Outcome> {
         let (key, value) = data.pair(data.scattered(index));
         if op == Op::Put {
             return match self {
-                Self::Etcd(client) => client.put(Put::new(key, value)).await.map(drop),
-                Self::Rust(store) => store.put(key, value).await.map(drop).or_else(fail),
+                Self::Etcd(client) => client.put(Put::new(key, value)).await,
+                Self::Rust(store) => match store.put(key, value).await {
+                    Err(kv::Error::Client(spider_client::Error::Overloaded)) => Ok(Outcome::Refused),
+                    put => Ok(put.map(|_| Outcome::Done)?),
+                },
             };
         }
         let (pairs, _) = self.range(Range { weak: op == Op::WeakRead, ..Range::key(key) }).await?;
         ensure!(pairs.first().is_some_and(|pair| pair.value == value), "a read did not give what was written");
-        Ok(())
+        Ok(Outcome::Done)
     }
 
     /// By a linearizable read.
@@ -95,7 +99,7 @@ impl Target {
                 let answer = client.range(range).await?;
                 Ok((answer.pairs, answer.header.context("the answer has no header")?.revision))
             }
-            Self::Rust(store) => store.range(range).await.map(|answer| (answer.pairs, answer.revision)).or_else(fail),
+            Self::Rust(store) => Ok(store.range(range).await.map(|answer| (answer.pairs, answer.revision))?),
         }
     }
 
@@ -108,18 +112,11 @@ impl Target {
             let txn = Txn { success, ..Txn::default() };
             match self {
                 Self::Etcd(client) => client.txn(txn).await.map(drop),
-                Self::Rust(store) => store.txn(txn).await.map(drop).or_else(fail),
+                Self::Rust(store) => Ok(store.txn(txn).await.map(drop)?),
             }
         };
         let writes = stream::iter((0..data.keys).step_by(PUTS as usize)).map(write).buffer_unordered(16);
         writes.try_collect().await.context("cannot fill the store")
-    }
-}
-
-fn fail<T>(error: kv::Error) -> Result<T> {
-    match error {
-        kv::Error::Client(spider_client::Error::Overloaded) => bail!(Overloaded),
-        error => bail!(error),
     }
 }
 

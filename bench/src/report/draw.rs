@@ -83,11 +83,10 @@ pub fn chart(title: &str, [x_label, y_label]: [&str; 2], groups: &[&str], series
             let (x, area) = (point.x + width * (index as f64 - (series.len() - 1) as f64 / 2.0), chart.plotting_area());
             area.draw(&Rectangle::new([(x - 0.46 * width, 0.0), (x + 0.46 * width, point.y)], colour.filled()))?;
             if let Some(end) = point.whisker {
-                // At the bar's edge, which leaves its middle to the number.
-                let (x, cap) = (x + 0.42 * width, 0.08 * width);
+                let cap = 0.1 * width;
                 area.draw(&PathElement::new([(x, point.y), (x, end), (x - cap, end), (x + cap, end)], BLACK))?;
             }
-            let (x, y) = chart.backend_coord(&(x, point.y));
+            let (x, y) = chart.backend_coord(&(x, point.top()));
             root.draw_text(&number(point.y), &centred(14), (x - 1, y - 3))?;
         }
     }

@@ -6,6 +6,7 @@ use super::markdown::{distinct, number, table, with_names};
 use super::{paper, plots, targets};
 use crate::experiments::Experiment;
 use crate::figures::{Figure, Results};
+use crate::systems::parts;
 
 pub fn all(results: &Results, folder: &str) -> Vec<(String, String)> {
     let mut sections = vec![
@@ -17,7 +18,8 @@ pub fn all(results: &Results, folder: &str) -> Vec<(String, String)> {
     for &experiment in Experiment::value_variants() {
         let plots = plots::ALL.iter().filter(|plot| plot.experiment == experiment && plot.has_figures(results));
         let images: String = plots.map(|plot| format!("![{}]({folder}/{})\n\n", plot.title, plot.file())).collect();
-        sections.push((experiment.to_string(), images + &details(results, experiment)));
+        let figures = if experiment == Experiment::Profile { profile(results) } else { details(results, experiment) };
+        sections.push((experiment.to_string(), images + &figures));
     }
     sections
 }
@@ -73,22 +75,37 @@ fn details(results: &Results, experiment: Experiment) -> String {
     text
 }
 
-/// A row for each process, and a column for each load.
+fn figures_of(results: &Results, experiment: Experiment) -> Vec<&Figure> {
+    results.experiments.get(&experiment).iter().flat_map(|record| &record.figures).collect()
+}
+
+/// A column for each figure. Each row is a label, and the name of its value.
+fn by_load<'a>(corner: &str, figures: &[&Figure], rows: impl Iterator<Item = (&'a str, String)>) -> String {
+    let heading = |figure: &&Figure| format!("{}, {}, {}", figure.measure, figure.system, figure.case);
+    let headings: Vec<String> = figures.iter().map(heading).collect();
+    let head: Vec<&str> = [corner].into_iter().chain(headings.iter().map(String::as_str)).collect();
+    let row = |(label, value): (&str, String)| {
+        [label.into()].into_iter().chain(figures.iter().map(|figure| cell(figure, &value))).collect()
+    };
+    table(&head, rows.filter(|_| !figures.is_empty()).map(row))
+}
+
+/// A row for each process.
 pub fn cpu(results: &Results) -> String {
-    let figures: Vec<&Figure> = results.experiments.get(&Experiment::Etcd).iter().flat_map(|r| &r.figures).collect();
+    let figures = figures_of(results, Experiment::Etcd);
     let of_system = |prefix: &str| {
-        let figures: Vec<_> = figures.iter().filter(|figure| figure.system.starts_with(prefix)).collect();
-        let heading = |figure: &&&Figure| format!("{}, {}, {}", figure.measure, figure.system, figure.case);
-        let headings: Vec<String> = figures.iter().map(heading).collect();
-        let head: Vec<&str> = ["CPU, µs an operation"].into_iter().chain(headings.iter().map(String::as_str)).collect();
+        let figures: Vec<_> = figures.iter().copied().filter(|figure| figure.system.starts_with(prefix)).collect();
         let values = distinct(figures.iter().flat_map(|figure| figure.values.keys().map(String::as_str)));
-        let row = |value: &str| {
-            let process = value.strip_prefix("cpu_us/").unwrap_or("all but the load");
-            [process.into()].into_iter().chain(figures.iter().map(|figure| cell(figure, value))).collect()
-        };
-        table(&head, values.into_iter().filter(|value| value.starts_with("cpu_us")).map(row))
+        let values = values.into_iter().filter(|value| value.starts_with("cpu_us"));
+        let rows = values.map(|value| (value.strip_prefix("cpu_us/").unwrap_or("all but the load"), value.into()));
+        by_load("CPU, µs an operation", &figures, rows)
     };
     if figures.is_empty() { table(&[], []) } else { format!("{}\n{}", of_system("Spider"), of_system("etcd")) }
+}
+
+fn profile(results: &Results) -> String {
+    let rows = parts().map(|part| (part, format!("percent/{part}")));
+    by_load("% of the busy time", &figures_of(results, Experiment::Profile), rows)
 }
 
 /// Experiments that were run alike share a row.

@@ -2,9 +2,11 @@
 
 mod child;
 mod etcd;
+mod profiler;
 mod spider;
 mod usage;
 
 pub use etcd::Etcd;
+pub use profiler::{Profiler, parts};
 pub use spider::Spider;
 pub use usage::{Process, Usage, machine};
