@@ -66,3 +66,32 @@ impl DirectoryTracker {
         Ok(is_certified)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use spider_proto::{Founder, Signature};
+
+    use super::*;
+    use crate::crypto::{Digest, Ed25519, encode};
+
+    #[test]
+    fn a_replayed_signature_does_not_displace_a_newer_one() {
+        let signers = [0, 1, 2, 3].map(|seed| Signer::new(Arc::new(Ed25519::from_seed(&[seed; 32])), Digest([7; 32])));
+        let founder = |signer: &Signer| {
+            let key = signer.public_key();
+            Founder { name: key.to_string(), key: key.to_bytes(), heavy: false }
+        };
+        let founders = signers.iter().map(founder).collect();
+        let genesis = Genesis::new(founders, PublicKey([9; 32]), false, Genesis::default_parameters()).unwrap();
+        let mut tracker = DirectoryTracker::default();
+        let mut offer = |signer: u32, version| {
+            let body = encode(&Directory { version, ..Directory::default() });
+            let signatures = vec![Signature { signer, value: signers[signer as usize].sign(Domain::Directory, &body) }];
+            tracker.offer(&Certificate { body, signatures }, &genesis, &signers[0]).unwrap()
+        };
+        assert_eq!([offer(0, 2), offer(0, 1), offer(1, 2)], [false, false, true]);
+        assert_eq!(tracker.version(), 2);
+    }
+}

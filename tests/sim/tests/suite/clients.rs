@@ -5,7 +5,7 @@ use spider_core::crypto::{Domain, encode};
 use spider_core::node::Peer;
 use spider_core::proto::{Batch, Entry, Message, Request, Signed, consensus, message};
 use spider_sim::adversaries::{Adversary, Context, batch_of, consensus_of};
-use spider_sim::{Answer, Config, Fate, GroupShape, Key, Operation, SCRATCH_PREFIX, ms, secs, workload};
+use spider_sim::{Answer, Config, Fate, GroupShape, Key, Operation, Packet, SCRATCH_PREFIX, World, ms, secs, workload};
 
 use crate::support::*;
 
@@ -161,4 +161,29 @@ fn a_group_that_is_cut_off_still_serves_weak_reads() {
     world.put(client);
     assert_eq!(world.attempt(remote, Operation::WeakGet(REGISTER)), Ok(Answer::Value(Some(old))));
     world.conclude(&[client, remote]);
+}
+
+#[test]
+fn a_read_that_is_pinned_to_an_old_revision_claims_no_freshness() {
+    let (mut world, client) = deploy(1, &[GroupShape::RC]);
+    let is_of_a_read =
+        |packet: &Packet| matches!(packet.message.kind, Some(message::Kind::Query(_) | message::Kind::Answer(_)));
+    let seen = tap(&mut world, is_of_a_read, |_| Fate::Pass);
+    world.insist(client, Operation::WeakGet(REGISTER));
+    let mut asked = seen.borrow()[0].clone();
+    let Some(message::Kind::Query(query)) = &mut asked.message.kind else { panic!("the query comes first") };
+    (query.id, query.pinned) = (1001, true);
+    let time_of_answer = |world: &mut World| {
+        world.run_for(secs(1));
+        seen.borrow_mut().clear();
+        world.inject(asked.clone());
+        world.run_for(secs(1));
+        seen.borrow().iter().find_map(|packet| match &packet.message.kind {
+            Some(message::Kind::Answer(answer)) if answer.id == 1001 => Some(answer.time_ms),
+            _ => None,
+        })
+    };
+    assert!(time_of_answer(&mut world) > Some(0));
+    world.put(client);
+    assert_eq!(time_of_answer(&mut world), Some(0));
 }

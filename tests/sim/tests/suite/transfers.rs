@@ -8,7 +8,7 @@ use spider_core::crypto::{Digest, Domain};
 use spider_core::proto::message::Kind;
 use spider_core::proto::{Certificate, CheckpointClaim, Signature};
 use spider_sim::adversaries::{Adversary, FalseWitness, ForgedCheckpoint};
-use spider_sim::{Fate, GroupShape, Key, Operation, Packet, ms, secs, signer_of};
+use spider_sim::{DiskFault, Fate, GroupShape, Key, Operation, Packet, World, ms, secs, signer_of};
 
 use crate::support::*;
 
@@ -123,4 +123,28 @@ fn a_captured_group_cannot_push_its_checkpoint_on_a_healthy_replica() {
     world.agreement().into_iter().for_each(|id| world.freeze(id));
     assert!(!world.try_until(secs(3), |world| !world.status(healthy[0]).unwrap().caught_up));
     world.conclude(&[client]);
+}
+
+#[test]
+fn a_crash_at_any_step_of_an_install_is_not_taken_for_damage() {
+    for operations in 0.. {
+        let (mut world, client) = deploy(9, &[]);
+        load(&mut world, client);
+        let interval = world.genesis.parameters().checkpoint_batches;
+        run_batches(&mut world, 3 * interval);
+        world.kill(3);
+        run_batches(&mut world, 4 * interval);
+        world.dismiss_actors();
+        world.break_disk(3, DiskFault::DiesAfter(operations));
+        world.start(3);
+        let has_installed = |world: &World| world.status(3).is_some_and(|status| status.transfers > 0);
+        world.until("it has installed a checkpoint, or died", |world| !world.is_up(3) || has_installed(world));
+        let is_past_the_install = has_installed(&world);
+        world.mend_disk(3);
+        world.restart(3);
+        world.until_caught_up(&[3]);
+        if is_past_the_install {
+            return assert!(operations > 10);
+        }
+    }
 }
