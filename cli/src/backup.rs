@@ -105,6 +105,10 @@ fn progress_bar(label: &'static str) -> impl FnMut(u64, u64) + Send {
     let bar = ProgressBar::no_length().with_style(style.expect("the template is valid")).with_message(label);
     let bar = bar.with_finish(ProgressFinish::AndClear);
     move |done, total| {
+        // The wait for the first bytes says nothing of the rate.
+        if bar.position() == 0 {
+            bar.reset();
+        }
         bar.set_length(total);
         bar.set_position(done);
     }

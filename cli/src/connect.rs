@@ -13,7 +13,7 @@ use crate::output::Format;
 #[command(next_help_heading = "Connection and output")]
 pub struct ClientArgs {
     /// The client's config [default: $SPIDER_CONFIG, else the first region of ./.spider]
-    #[arg(long, value_name = "FILE", global = true)]
+    #[arg(long, value_name = "FILE", value_hint = clap::ValueHint::FilePath, global = true)]
     config: Option<PathBuf>,
     /// How long to wait for each answer
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = duration, global = true)]

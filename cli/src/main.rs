@@ -29,11 +29,16 @@ use crate::failure::{Failure, Result};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+#[cfg(not(feature = "lying"))]
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+#[cfg(feature = "lying")]
+const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), " (a test build, whose replicas can be told to lie)");
+
 /// A geo-replicated key-value store that stays correct when replicas lie
 #[derive(Debug, Parser)]
 #[command(
     name = "spider",
-    version,
+    version = VERSION,
     after_help = "Examples:
   spider dev                     a whole deployment on this machine; then, in the same folder:
   spider put greeting hello

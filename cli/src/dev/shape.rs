@@ -32,7 +32,7 @@ pub struct Shape {
     /// With more than 3f+1 agreement replicas: the regions of the 2f whose votes weigh more
     #[arg(long, value_name = "REGION,…", value_delimiter = ',', requires = "agreement")]
     heavy: Vec<String>,
-    /// Puts single replicas elsewhere than their group, as in tokyo-3=seoul
+    /// Puts single replicas elsewhere than their group, as in tokyo-2=seoul
     #[arg(long, value_name = "REPLICA=REGION,…", value_delimiter = ',')]
     place: Vec<String>,
     /// Sets parameters of the genesis, as in checkpoint_batches=64

@@ -130,8 +130,8 @@ impl Groups {
         for other in self.directory.groups.iter().filter(|other| other.name == *name) {
             let is_same = other.incarnation == group.incarnation;
             if other.region != group.region || (is_same && member_keys(other) != member_keys(group)) {
-                let message =
-                    format!("group {name:?} exists in region {:?} with other keys; pick another name", other.region);
+                let keys = if other.region == group.region { " with other keys" } else { "" };
+                let message = format!("group {name:?} exists in region {:?}{keys}; pick another name", other.region);
                 return Err(Refusal::new(RefusalCode::NameTaken, message));
             }
             if is_same {
