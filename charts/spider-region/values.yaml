@@ -8,7 +8,7 @@ region: home
 # quota: 2Gi
 # z: 1
 # joinRegions: [tokyo]   # each gets a Secret RELEASE-join-REGION
-# restoreFrom: {claimName: backups}
+# restoreFrom: {claimName: backups, bumpRevision: 1000000000}
 
 # --- Any other region ---
 # join: {secretName: demo-join-tokyo}
@@ -39,9 +39,9 @@ group: {}
 clients: {}
 
 networkPolicy:
-  # Lets only the listed peers reach the replicas, besides the replicas themselves and the operator.
+  # Lets only this namespace, the operator and the listed peers reach the replicas.
   enabled: false
-  # Clients, backup jobs and other regions. Unset, it is this namespace; with `expose`, it is everyone.
+  # Clients in other namespaces, and other regions. With `expose`, leaving it unset admits everyone.
   # from: [{ipBlock: {cidr: 10.0.0.0/8}}]
   # Who may scrape the metrics.
   metricsFrom: []

@@ -22,6 +22,8 @@ pub enum Revision {
     /// The StatefulSet has changed and its controller has not seen that, so a new pod might be an old one.
     Unsettled,
     Outdated,
+    /// The pod holds a deleted claim, which goes only once the pod has gone. Replacing it costs its data.
+    Doomed,
 }
 
 #[derive(Clone, Debug)]
@@ -41,14 +43,12 @@ impl<'a> Replica<'a> {
             Some(pod) if container(pod)["state"]["running"].is_object() => State::Behind,
             Some(_) => State::Stopped,
         };
-        let is_outdated = |pod: &Child| {
-            // A deleted claim goes only once its pod has gone.
-            let holds_deleted_claim = claim.is_terminating() && pod.text("/spec/nodeName").is_some();
-            holds_deleted_claim || pod.label("controller-revision-hash") != set.text("/status/updateRevision")
-        };
         let revision = match pod {
             _ if set.body["status"]["observedGeneration"].as_i64() != set.meta.generation => Revision::Unsettled,
-            Some(pod) if is_outdated(pod) => Revision::Outdated,
+            Some(pod) if claim.is_terminating() && pod.text("/spec/nodeName").is_some() => Revision::Doomed,
+            Some(pod) if pod.label("controller-revision-hash") != set.text("/status/updateRevision") => {
+                Revision::Outdated
+            }
             _ => Revision::Current,
         };
         Self { name: set.name().into(), pod, state, revision }
@@ -56,6 +56,10 @@ impl<'a> Replica<'a> {
 
     pub fn is_ready(&self) -> bool {
         self.state == State::Ready
+    }
+
+    pub fn needs_replacing(&self) -> bool {
+        matches!(self.revision, Revision::Outdated | Revision::Doomed)
     }
 
     pub fn node(&self) -> Option<&str> {
@@ -68,7 +72,7 @@ impl<'a> Replica<'a> {
         let starting = |message| Some(Problem::new("Starting", message));
         match (&self.state, self.pod) {
             (State::Ready, _) => None,
-            (_, None) => starting(format!("{name} has no pod; if that lasts, see kubectl describe statefulset {name}")),
+            (_, None) => starting(format!("{name} has no pod yet")),
             (State::Gone, Some(pod)) => starting(format!("pod {} is terminating", pod.name())),
             (State::Stopped, Some(pod)) => {
                 obstacle(pod).or_else(|| starting(format!("pod {} is starting", pod.name())))

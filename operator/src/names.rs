@@ -26,6 +26,8 @@ pub mod annotation {
     pub const PREFIX: &str = "spider-bft.dev/";
     /// `Kind/name` of the resource that an object was made for. Unlike an owner reference, it outlives the resource.
     pub const OWNER: &str = "spider-bft.dev/owner";
+    /// On a group's keys and volumes: the uid of the resource whose deletion discards them.
+    pub const DELETE_WITH: &str = "spider-bft.dev/delete-with";
     /// The hash of what was last applied.
     pub const APPLIED: &str = "spider-bft.dev/applied";
     pub const CONFIG: &str = "spider-bft.dev/config";

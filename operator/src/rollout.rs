@@ -4,16 +4,23 @@ use crate::health::{Replica, Revision, State};
 
 /// A pod that is down already. Replacing it cannot cost the group a member that counts.
 pub fn broken<'a, 'b>(replicas: &'a [Replica<'b>]) -> Option<&'a Replica<'b>> {
-    let outdated = |state: State| replicas.iter().find(|one| one.revision == Revision::Outdated && one.state == state);
-    // One that is merely behind may still vote, so it waits until the new revision has shown that it runs.
+    // One that is merely behind may still vote, so it waits until the new revision has shown that it runs. If it would
+    // lose its volume, it also waits until the others can do without what it holds.
     let all_run = replicas.iter().all(|replica| matches!(replica.state, State::Behind | State::Ready));
-    outdated(State::Stopped).or_else(|| outdated(State::Behind).filter(|_| all_run))
+    let others_are_ready = replicas.iter().filter(|replica| !replica.is_ready()).count() == 1;
+    let may_go = |one: &&Replica| match one.revision {
+        Revision::Outdated => all_run,
+        Revision::Doomed => others_are_ready,
+        Revision::Current | Revision::Unsettled => false,
+    };
+    let stopped = replicas.iter().find(|one| one.state == State::Stopped && one.needs_replacing());
+    stopped.or_else(|| replicas.iter().filter(|one| one.state == State::Behind).find(may_go))
 }
 
 /// A healthy pod, once all are ready. The leader goes last, so that it changes only once.
 pub fn healthy<'a, 'b>(replicas: &'a [Replica<'b>], leader: Option<&str>) -> Option<&'a Replica<'b>> {
     let settled = replicas.iter().all(|replica| replica.is_ready() && replica.revision != Revision::Unsettled);
-    let outdated = replicas.iter().filter(|replica| settled && replica.revision == Revision::Outdated);
+    let outdated = replicas.iter().filter(|replica| settled && replica.needs_replacing());
     outdated.min_by_key(|replica| Some(replica.name.as_str()) == leader)
 }
 
@@ -22,6 +29,7 @@ mod tests {
     use super::*;
 
     /// Each replica is a state (Gone, Stopped, Behind, Ready), in lower case if it is outdated. The first one leads.
+    /// `x` is behind and `y` is ready, each on a deleted claim.
     fn check(group: &str, expected: Option<usize>) {
         let replica = |(index, letter): (usize, char)| Replica {
             name: index.to_string(),
@@ -29,11 +37,12 @@ mod tests {
             state: match letter.to_ascii_uppercase() {
                 'G' => State::Gone,
                 'S' => State::Stopped,
-                'B' => State::Behind,
+                'B' | 'X' => State::Behind,
                 _ => State::Ready,
             },
             revision: match letter {
                 '?' => Revision::Unsettled,
+                'x' | 'y' => Revision::Doomed,
                 'a'..='z' => Revision::Outdated,
                 _ => Revision::Current,
             },
@@ -67,6 +76,14 @@ mod tests {
         check("rSrr", None);
         check("bSbb", None);
         check("RsRR", Some(1));
+    }
+
+    #[test]
+    fn deleted_claims_go_one_at_a_time() {
+        check("RyyR", Some(1));
+        check("RByR", None);
+        check("RBxR", None);
+        check("RRxR", Some(2));
     }
 
     #[test]

@@ -63,6 +63,11 @@ impl View {
         self.ours.iter().find(|group| group.incarnation == number)
     }
 
+    pub fn holds_only_copy(&self, number: u64) -> bool {
+        let active = self.ours.iter().chain(&self.others).filter(|group| group.active).count();
+        active == 1 && self.registered(number).is_some_and(|group| group.active)
+    }
+
     pub fn require_name_is_free(&self) -> Result {
         self.others.iter().find(|group| group.name == self.name).map_or(Ok(()), |group| {
             let message = format!("region {} has a group named {}; use another name", group.region, group.name);

@@ -20,7 +20,8 @@ pub fn tolerance(incarnation: &Incarnation, zones: &[Option<String>], nodes_have
         };
         let message = format!(
             "zone {fullest} holds {} of {size} replicas and the group tolerates the loss of {faults}: without that \
-             zone, {cost} until it is back; spread the group over {needed} zones",
+             zone, {cost} until it is back; offer {needed} zones, and then move each surplus replica by deleting \
+             its volume claim, one at a time",
             count(&fullest)
         );
         return Err(Problem::new("TooFewZones", message));
@@ -45,7 +46,7 @@ mod tests {
         };
         assert!(judge("abcd", true).is_ok());
         let message = judge("abcb", true).unwrap_err().message;
-        assert!(message.contains("zone b holds 2 of 4") && message.contains("over 4 zones"), "{message}");
+        assert!(message.contains("zone b holds 2 of 4") && message.contains("offer 4 zones"), "{message}");
         assert_eq!(judge("abc-", true).unwrap_err().reason, "Waiting");
         assert_eq!(judge("----", false).unwrap_err().reason, "NoZoneLabels");
     }

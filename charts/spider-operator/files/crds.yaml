@@ -652,6 +652,15 @@ spec:
                   Starts a new cluster from a backup. No client is registered until the restore
                   has ended.
                 properties:
+                  bumpRevision:
+                    description: >-
+                      Adds this to the revision and compacts, so that clients that saw later
+                      revisions in the old cluster list again. Set it above the number of writes that can be
+                      missing, whenever clients outlive the old cluster.
+                    format: int64
+                    maximum: 1000000000000.0
+                    minimum: 0.0
+                    type: integer
                   claimName:
                     description: The PersistentVolumeClaim that holds the backup.
                     maxLength: 253

@@ -14,6 +14,8 @@
 - {apiGroups: [""], resources: [pods], verbs: [list, watch]}
 - {apiGroups: [""], resources: [pods/eviction], verbs: [create]}
 - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+# To say why a pod cannot be created.
+- {apiGroups: [""], resources: [events], verbs: [list]}
 # To let go of finalizers in a namespace that is being deleted.
 - {apiGroups: [""], resources: [namespaces], verbs: [get]}
 {{- end }}

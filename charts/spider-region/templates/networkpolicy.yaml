@@ -5,23 +5,23 @@ metadata:
   name: {{ quote .Release.Name }}
   namespace: {{ quote .Release.Namespace }}
 spec:
-  podSelector: &replicas
+  podSelector:
     matchLabels:
       spider-bft.dev/cluster: {{ quote .Release.Name }}
   policyTypes: [Ingress]
   ingress:
     - ports: [{port: spider}]
       from:
-        - podSelector: *replicas
+        - podSelector: {}
         - namespaceSelector: {}
           podSelector:
             matchLabels: {app.kubernetes.io/name: spider-operator}
+    {{- if .Values.networkPolicy.from }}
     - ports: [{port: spider}]
-      {{- if .Values.networkPolicy.from }}
       from: {{ toJson .Values.networkPolicy.from }}
-      {{- else if not .Values.expose }}
-      from: [{podSelector: {}}]
-      {{- end }}
+    {{- else if .Values.expose }}
+    - ports: [{port: spider}]
+    {{- end }}
     {{- with .Values.networkPolicy.metricsFrom }}
     - ports: [{port: http}]
       from: {{ toJson . }}

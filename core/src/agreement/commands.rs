@@ -107,6 +107,7 @@ impl Ledger {
                 .filter(|client| !client.revoked && check_manages(by, &client.region).is_ok())
                 .cloned()
                 .collect(),
+            restoring: self.check_not_restoring().is_err(),
             z: self.groups.z,
             seq: self.head.seq,
             history_start: self.head.history_start,

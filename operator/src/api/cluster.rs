@@ -139,6 +139,10 @@ pub struct RestoreFrom {
     /// A file or folder on that volume. Of a folder, the newest backup is taken. Unset means the top folder.
     #[schemars(length(max = 1024))]
     pub path: Option<String>,
+    /// Adds this to the revision and compacts, so that clients that saw later revisions in the old cluster list again.
+    /// Set it above the number of writes that can be missing, whenever clients outlive the old cluster.
+    #[schemars(range(min = 0, max = 1_000_000_000_000_i64))]
+    pub bump_revision: Option<i64>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]

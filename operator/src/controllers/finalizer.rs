@@ -35,13 +35,19 @@ async fn set(client: &kube::Client, resource: &Child, held: bool) -> Result {
     }
 }
 
-/// Deregisters a deleted resource, unless that is pointless or the user forgoes it, and then lets it go.
+/// Deregisters a deleted resource, and then lets it go.
 pub async fn finish(
     client: &kube::Client,
     resource: &Child,
     abandoned: bool,
     deregister: impl Future<Output = Result>,
 ) -> Result {
+    settle(resource, abandoned, deregister).await?;
+    release(client, resource).await
+}
+
+/// Deregisters a deleted resource, unless that is pointless or the user forgoes it.
+pub async fn settle(resource: &Child, abandoned: bool, deregister: impl Future<Output = Result>) -> Result {
     let is_held = resource.meta.finalizers.iter().flatten().any(|finalizer| finalizer == FINALIZER);
     if is_held && !abandoned && resource.annotation(FORCE_DELETE) != Some("true") {
         let (kind, name) = (resource.kind.to_string().to_lowercase(), resource.name());
@@ -51,7 +57,7 @@ pub async fn finish(
             Problem::new(reason, format!("deletion waits: {message:.700}; {way_out}"))
         })?;
     }
-    release(client, resource).await
+    Ok(())
 }
 
 /// Releases everything in a namespace that is being deleted, and says whether it is. This does not wait for the

@@ -62,7 +62,11 @@ pub async fn found(writer: &Writer<'_>, spec: &ClusterSpec) -> Result<Founded> {
     }
 
     // Fewer than a quorum cannot order a rejoin. Empty volumes would only hide that the history is gone.
-    let left = claims.iter().filter(|claim| !claim.is_terminating()).count();
+    // A deleted claim keeps its data while its pod lives, and the rollout replaces such replicas one at a time.
+    let has_pod = |claim: &Child| {
+        writer.children.get(Kind::Pod, &names::pod(claim.name())).is_some_and(|pod| !pod.is_terminating())
+    };
+    let left = claims.iter().filter(|claim| !claim.is_terminating() || has_pod(claim)).count();
     if stored.annotation(annotation::STARTED).is_some() && left < replicas.len() - genesis.faults() {
         let message = format!(
             "only {left} of the agreement group's {} volume claims are left, and it will not start an empty history \
@@ -109,10 +113,12 @@ fn check_spec(kept: &Child, spec: &ClusterSpec) -> Result {
     Err(Problem::new("GenesisDiffers", message))
 }
 
-fn how_to_start_anew(cluster: &str) -> String {
+pub fn how_to_start_anew(cluster: &str) -> String {
     format!(
-        "start anew: delete the SpiderCluster and its groups, run kubectl delete secret,pvc -l {}={cluster}, and \
+        "start anew: if a group still runs, first back it up with Secret {} (deploy/examples/rescue.yaml); then delete \
+         the SpiderCluster and its groups, run kubectl delete secret,pvc -l {}={cluster}, which discards all data, and \
          create them again, with spec.restoreFrom if you have a backup",
+        names::admin(cluster),
         label::CLUSTER
     )
 }

@@ -5,16 +5,17 @@ use std::time::Duration;
 use spider_client::proto::Group;
 
 use super::resource::{Report, Resource};
-use super::{Context, Pass, WHILE_STUCK, backup, finalizer, membership, replicas};
-use crate::api::{AGREEMENT, GroupSpec, GroupStatus};
+use super::{Context, Pass, WHILE_STUCK, backup, finalizer, founding, membership, replicas};
+use crate::api::{AGREEMENT, GroupSpec, GroupStatus, Retention};
 use crate::conditions::{AVAILABLE, Problem, REGISTERED, Result, is_progress};
 use crate::names::{annotation, label};
-use crate::platform::{Kind, Owner};
+use crate::platform::{Children, Kind, Owner, Writer};
 use crate::resources::{Incarnation, Shape, service};
-use crate::succession::{self, Held, Standing};
+use crate::succession::{self, Held, Standing, View};
 
 pub async fn reconcile(
     context: &Context,
+    children: &Children,
     pass: &mut Result<Pass<'_>>,
     group: &Resource<GroupSpec>,
     abandoned: bool,
@@ -27,7 +28,14 @@ pub async fn reconcile(
     report.status.selector = Some(format!("{}={},{}={}", label::CLUSTER, owner.cluster, label::GROUP, owner.name));
     let ready = if group.is_deleted() {
         let deregister = async { membership::deregister(pass?, owner).await };
-        match finalizer::finish(&context.client, &group.object, abandoned, deregister).await {
+        let finished = async {
+            finalizer::settle(&group.object, abandoned, deregister).await?;
+            if group.spec.as_ref().is_ok_and(|spec| spec.storage.retention == Retention::Delete) {
+                Writer { client: &context.client, owner, children }.discard_data().await?;
+            }
+            finalizer::release(&context.client, &group.object).await
+        };
+        match finished.await {
             Ok(()) => return WHILE_STUCK,
             Err(problem) => Err(problem),
         }
@@ -59,7 +67,10 @@ async fn run(pass: &mut Pass<'_>, group: &Resource<GroupSpec>, report: &mut Repo
         let incarnation = Incarnation::of_group(&site, owner, spec, held.number, held.shape.clone());
         let entry = view.registered(held.number).filter(|_| confirmed.is_ok());
         let reported = (held.number == serving.unwrap_or(number)).then_some(&mut *report);
-        let finding = tend(pass, &incarnation, entry, held.number == number, reported).await;
+        let finding = match require_data(pass, &incarnation, &view) {
+            Ok(()) => tend(pass, &incarnation, entry, held.number == number, reported).await,
+            Err(problem) => Err(problem),
+        };
         // Trouble with another incarnation stops nothing, since the target may be the way out of it.
         if held.number == number {
             pods = finding;
@@ -107,6 +118,19 @@ fn validate(pass: &Pass<'_>, owner: &Owner) -> Result {
     Ok(())
 }
 
+/// Replicas on empty volumes would wait for good for a checkpoint that nobody has.
+fn require_data(pass: &Pass<'_>, incarnation: &Incarnation<'_>, view: &View) -> Result {
+    let has_claim = |name: &String| pass.children.get(Kind::PersistentVolumeClaim, name).is_some();
+    if incarnation.replicas().iter().any(has_claim) || !view.holds_only_copy(incarnation.number) {
+        return Ok(());
+    }
+    let message = format!(
+        "all the group's volume claims are gone, and no other group has the data; bring the claims back, or {}",
+        founding::how_to_start_anew(&incarnation.owner.cluster)
+    );
+    Err(Problem::new("VolumesLost", message))
+}
+
 /// Runs one incarnation, and says whether all its replicas are ready. The one that serves fills in `report`.
 async fn tend(
     pass: &mut Pass<'_>,
@@ -124,7 +148,8 @@ async fn tend(
     }
     membership::keys(pass, incarnation).await?;
     let running = replicas::run(pass, incarnation).await?;
-    let rolled = running.roll(pass, is_target).await;
+    // A restart forgets the writes since the last checkpoint, which only the agreement group can send again.
+    let rolled = running.roll(pass, is_target && entry.is_some()).await;
     let mut unreported = Default::default();
     let conditions = match report {
         Some(report) => {

@@ -28,7 +28,7 @@ pub async fn keys(pass: &Pass<'_>, incarnation: &Incarnation<'_>) -> Result<Vec<
     let (writer, mut keys) = (pass.writer(incarnation.owner), Vec::new());
     for replica in incarnation.replicas() {
         let manifest = incarnation.mark(secret::key(incarnation.owner, &replica, &PrivateKey::generate()));
-        keys.push(secret::read_key(&writer.keep(manifest, incarnation.storage.retention).await?)?);
+        keys.push(secret::read_key(&writer.keep_data(manifest, incarnation.storage.retention).await?)?);
     }
     Ok(keys)
 }

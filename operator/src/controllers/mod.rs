@@ -127,7 +127,7 @@ pub async fn reconcile(context: &Context, key: &ClusterKey, memory: &mut Memory)
         }
     };
     for group in &groups {
-        waits.push(group::reconcile(context, &mut pass, group, abandoned).await);
+        waits.push(group::reconcile(context, &children, &mut pass, group, abandoned).await);
     }
     for client in &clients {
         waits.push(client::reconcile(context, &mut pass, client, abandoned).await);

@@ -40,7 +40,7 @@ pub async fn run<'a, 'p: 'a>(pass: &Pass<'p>, incarnation: &'a Incarnation<'a>) 
     let apply = |(index, name): (usize, String)| async move {
         let service = writer.apply(service::of_replica(incarnation, &name)).await?;
         writer.apply(config::config_map(incarnation, &name)).await?;
-        let claim = writer.keep(volume::claim(incarnation, &name), incarnation.storage.retention).await?;
+        let claim = writer.keep_data(volume::claim(incarnation, &name), incarnation.storage.retention).await?;
         let set = writer.apply(statefulset::statefulset(incarnation, index, have_zones)).await?;
         let replica = Replica::new(&set, &claim, children.get(Kind::Pod, &names::pod(&name)));
         Ok::<_, Problem>((replica, service, grow(writer, &claim, &incarnation.storage.size).await))
@@ -131,6 +131,11 @@ impl Running<'_> {
 
         let mut problems = Vec::new();
         for replica in &self.replicas {
+            if replica.pod.is_none()
+                && let Some(cause) = pass.writer(self.incarnation.owner).pod_refusal(&replica.name).await?
+            {
+                problems.push(Problem::new("PodRefused", cause));
+            }
             let word = if replica.state == State::Behind { pass.admin.own_word(&replica.name).await } else { None };
             problems.extend(replica.problem(word.map(|word| word.condition.as_str())));
         }

@@ -25,11 +25,14 @@ pub async fn reconcile(
 ) -> Result {
     let writer = pass.writer(owner);
     let Some(from) = &pass.site.spec.restore_from else {
-        if is_pending(genesis) {
-            // Clients may write from here on, so the store is no longer fit for a restore.
-            writer.patch(genesis, json!({"metadata": {"annotations": {annotation::RESTORE: null}}})).await?;
+        // Unless the restore has begun, clients may write from here on, and the store is no longer fit for one.
+        if registry.restoring != is_pending(genesis) {
+            let stage = registry.restoring.then_some("pending");
+            writer.patch(genesis, json!({"metadata": {"annotations": {annotation::RESTORE: stage}}})).await?;
         }
-        return writer.prune(job::RESTORE_ROLE, None).await;
+        writer.prune(job::RESTORE_ROLE, None).await?;
+        let message = "a restore has begun, and the store refuses every request until it ends; set restoreFrom";
+        return if registry.restoring { Err(Problem::new("RestoreUnfinished", message)) } else { Ok(()) };
     };
     let finding = match genesis.annotation(annotation::RESTORE) {
         Some("pending") => run(pass, owner, genesis, registry, from).await,

@@ -1,6 +1,7 @@
 //! Every write of a child object. None touches an object that was made for anyone else.
 
-use kube::api::{DeleteParams, EvictParams, Patch, PatchParams, PostParams, Preconditions};
+use k8s_openapi::api::core::v1::Event;
+use kube::api::{DeleteParams, EvictParams, ListParams, Patch, PatchParams, PostParams, Preconditions};
 use serde_json::{Value, json};
 use tracing::info;
 
@@ -76,6 +77,37 @@ impl<'a> Writer<'a> {
         }
         let others = references.filter(|reference| reference.uid != self.owner.uid).map(|reference| json!(reference));
         self.patch(&child, json!({"metadata": {"ownerReferences": others.chain(ours).collect::<Value>()}})).await
+    }
+
+    /// As `keep`, for a replica's key or volume. In a foreground deletion the garbage collector would not wait for a
+    /// group's finalizer, so the group's data has no owner, and is marked for `discard_data`.
+    pub async fn keep_data(&self, manifest: Manifest, retention: Retention) -> Result<Child> {
+        if self.owner.kind != Kind::ExecutionGroup {
+            return self.keep(manifest, retention).await;
+        }
+        let child = self.keep(manifest, Retention::Retain).await?;
+        let mark = (retention == Retention::Delete).then_some(self.owner.uid.as_str());
+        if child.annotation(annotation::DELETE_WITH) == mark {
+            return Ok(child);
+        }
+        self.patch(&child, json!({"metadata": {"annotations": {annotation::DELETE_WITH: mark}}})).await
+    }
+
+    pub async fn discard_data(&self) -> Result {
+        let is_marked = |child: &&Child| child.annotation(annotation::DELETE_WITH) == Some(&self.owner.uid);
+        for child in self.children.of(self.owner).filter(is_marked) {
+            self.delete(child).await?;
+        }
+        Ok(())
+    }
+
+    /// Why the StatefulSet's last attempt to make its pod was refused, if it was.
+    pub async fn pod_refusal(&self, statefulset: &str) -> Result<Option<String>> {
+        let events = kube::Api::<Event>::namespaced(self.client.clone(), &self.owner.namespace);
+        let fields = format!("involvedObject.kind=StatefulSet,involvedObject.name={statefulset}");
+        let events = events.list(&ListParams::default().fields(&fields)).await?;
+        let last = events.into_iter().max_by_key(|event| event.last_timestamp.clone());
+        Ok(last.filter(|event| event.reason.as_deref() == Some("FailedCreate")).and_then(|event| event.message))
     }
 
     /// A merge patch, which fails if the object has been replaced since it was read.

@@ -44,7 +44,9 @@ pub fn backup(owner: &Owner, settings: &PodSettings, backup: &Backup) -> Manifes
 /// A Job's template is immutable, so another template makes another Job.
 pub fn restore(owner: &Owner, settings: &PodSettings, from: &RestoreFrom) -> Manifest {
     let path = format!("{BACKUP_DIR}/{}", from.path.as_deref().unwrap_or_default().trim_start_matches('/'));
-    let mut template = template(settings, RESTORE_ROLE, &names::admin(&owner.name), &from.claim_name, &[path]);
+    let bump = from.bump_revision.map(|bump| format!("--bump-revision={bump}"));
+    let arguments: Vec<_> = bump.into_iter().chain([path]).collect();
+    let mut template = template(settings, RESTORE_ROLE, &names::admin(&owner.name), &from.claim_name, &arguments);
     template["spec"]["containers"][0]["volumeMounts"][1]["readOnly"] = json!(true);
     let name = names::unique(&format!("{}-restore", owner.name), &format!("{owner}/{template}"));
     Manifest::new(owner, Kind::Job, &name, json!({"spec": {"backoffLimit": i32::MAX, "template": template}}))

@@ -6,7 +6,7 @@ use crate::regions::two_regions;
 fn schedule_backups(ns: &Namespace, group: &str) {
     ns.patch(group, r#"{backup: {schedule: "* * * * *", claimName: backups, keep: 2}}"#);
     ns.wait_for(group, "BackedUp", "ClaimMissing");
-    ns.sh("sed '/^---/,$d' deploy/examples/backup.yaml | kubectl apply -f -");
+    ns.sh("kubectl apply -f deploy/examples/backup.yaml");
 }
 
 fn back_up_now(ns: &Namespace, job: &str) {
@@ -17,9 +17,11 @@ fn back_up_now(ns: &Namespace, job: &str) {
 }
 
 /// Replaces the release `demo` by a new home, `phoenix`, and the pod `app` by one of its clients.
-fn start_phoenix(ns: &Namespace, path: &str) {
+fn start_phoenix(ns: &Namespace, values: &str) {
     ns.sh("kubectl delete --ignore-not-found --timeout 5m -f deploy/examples/client.yaml");
-    ns.sh(&format!("helm install phoenix charts/spider-region --set region=ashes,restoreFrom.claimName=backups,restoreFrom.path={path}"));
+    ns.sh(&format!(
+        "helm install phoenix charts/spider-region --set region=ashes,restoreFrom.claimName=backups,{values}"
+    ));
     ns.sh("sed 's/cluster: demo/cluster: phoenix/' deploy/examples/client.yaml | kubectl apply -f -");
 }
 
@@ -46,7 +48,7 @@ fn backups_are_scheduled_and_pruned_and_start_a_new_cluster() {
     let before = greeting_with_revisions(&ns);
 
     ns.sh("helm uninstall demo --wait --timeout 5m");
-    start_phoenix(&ns, "missing");
+    start_phoenix(&ns, "restoreFrom.path=missing");
     assert!(ns.wait_for("spc/phoenix", "Restored", "RestoreFailing").contains("missing"));
     ns.wait_for("spcl/app", "Ready", "Restoring");
     ns.wait_gone("secret/app");
@@ -58,15 +60,17 @@ fn backups_are_scheduled_and_pruned_and_start_a_new_cluster() {
 #[ignore = "needs Kubernetes"]
 fn a_backup_taken_in_tokyo_after_virginia_is_destroyed_starts_a_new_home() {
     let (virginia, tokyo) = two_regions("disaster");
-    schedule_backups(&tokyo, "eg/tokyo");
     virginia.sh("kubectl exec app -- spider put greeting last-words");
     let before = greeting_with_revisions(&tokyo);
     virginia.sh("kubectl delete namespace $NS --timeout 3m");
-    back_up_now(&tokyo, "rescue");
+    tokyo.sh("kubectl apply -f deploy/examples/backup.yaml -f deploy/examples/rescue.yaml");
+    tokyo.sh("kubectl wait --for condition=Complete job/rescue --timeout 5m");
 
     tokyo.sh("kubectl annotate spider --all spider-bft.dev/force-delete=true; kubectl delete spcl app; helm uninstall demo --wait");
-    start_phoenix(&tokyo, "/");
+    start_phoenix(&tokyo, "restoreFrom.bumpRevision=1000000000");
     tokyo.wait_ready("spc/phoenix");
-    assert_eq!(greeting_with_revisions(&tokyo), before);
+    let mut after = greeting_with_revisions(&tokyo);
+    after["revision"] = (after["revision"].as_i64().unwrap() - 1_000_000_000).into();
+    assert_eq!(after, before);
     tokyo.sh("kubectl exec app -- spider put greeting again");
 }

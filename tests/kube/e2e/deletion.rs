@@ -1,6 +1,7 @@
 //! Finalizers and retention.
 
-use crate::harness::{VIRGINIA, of_group};
+use crate::harness::{VIRGINIA, of_group, until};
+use crate::regions::two_regions;
 
 #[test]
 #[ignore = "needs Kubernetes"]
@@ -21,7 +22,34 @@ fn k10_no_finalizer_hangs() {
     ns.sh("kubectl delete secret,pvc -l spider-bft.dev/cluster=demo");
     ns.sh("kubectl apply -f deploy/examples/cluster.yaml -f deploy/examples/client.yaml");
     ns.wait_ready("eg/virginia");
+    ns.sh("kubectl delete spc demo --timeout 2m; kubectl delete eg virginia --timeout 2m");
     ns.sh("kubectl delete namespace $NS --timeout 3m");
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn k10_a_joined_cluster_outlives_its_groups() {
+    let (virginia, tokyo) = two_regions("k10-joined");
+    tokyo.sh("kubectl delete spc demo --wait=false");
+    tokyo.wait_for("spc/demo", "Ready", "InUse");
+    tokyo.sh("kubectl delete eg tokyo --timeout 2m");
+    tokyo.wait_gone("spc/demo");
+    until(|| virginia.registry(), |groups| groups == &["virginia/1/3"]);
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn a_foreground_deletion_of_the_only_group_loses_no_data() {
+    let ns = VIRGINIA.share("foreground");
+    ns.install_with_greeting("--set group.storage.retention=Delete");
+    ns.sh("kubectl delete eg virginia --cascade=foreground --wait=false");
+    ns.wait_for("eg/virginia", "Ready", "OnlyCopy");
+    ns.wait_gone(&of_group("pods", "virginia"));
+    ns.patch("eg/virginia", "{storage: {retention: Retain}}");
+    ns.sh("kubectl annotate eg virginia spider-bft.dev/force-delete=true");
+    ns.wait_gone("eg/virginia");
+    ns.apply("ExecutionGroup", "virginia", "{cluster: demo}");
+    ns.assert_greeting();
 }
 
 #[test]

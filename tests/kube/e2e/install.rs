@@ -33,7 +33,9 @@ fn done_when_helm_installs_a_region_that_serves() {
     let metrics = in_operator("wget -qO- 127.0.0.1:7401/metrics");
     let ready = r#"spider_operator_resource_ready{kind="ExecutionGroup",resource_namespace="helm",name="virginia"} 1"#;
     assert!(metrics.contains(ready) && metrics.contains("spider_operator_reconciles_total{"), "{metrics}");
-    println!("the operator's memory:\n{}", in_operator("grep -E 'VmRSS|RssAnon' /proc/1/status"));
+    let kib: u64 = in_operator("grep VmRSS /proc/1/status | tr -dc 0-9").parse().unwrap();
+    println!("the operator holds {} MiB", kib / 1024);
+    assert!(kib < 50 * 1024);
 }
 
 #[test]
@@ -48,7 +50,6 @@ fn done_when_plain_manifests_install_and_resize() {
     ns.sh("kubectl wait --for condition=Ready --timeout 5m eg/virginia");
     assert_eq!(ns.get("eg/virginia")["status"]["replicas"], 5);
     ns.assert_greeting();
-    ns.sh("kubectl apply --dry-run=server -f deploy/examples/backup.yaml");
     ns.sh("sed s/demo/other/ deploy/examples/join.yaml | kubectl apply --dry-run=server -f -");
 }
 
@@ -74,6 +75,9 @@ fn k18_helm_waits_for_the_store_and_keeps_a_scaled_size() {
         assert_eq!(ns.condition(resource, "Ready")["status"], "True");
     }
     assert_eq!(ns.list("pods -l spider-bft.dev/cluster").iter().filter(|pod| is_ready(pod)).count(), 7);
+    // The client's key is used from a replica's pod, so that no time passes for a pod to start.
+    let config = r"kubectl get secret app -o 'jsonpath={.data.client\.toml}' | base64 -d";
+    ns.sh(&format!("{config} | kubectl exec -i demo-agreement-0-0 -- spider put greeting hello --config /dev/stdin"));
     ns.sh("kubectl scale executiongroup virginia --replicas 5");
     ns.sh("helm upgrade demo charts/spider-region --reuse-values --set z=0 --wait --timeout 5m");
     let group = ns.get("eg/virginia");

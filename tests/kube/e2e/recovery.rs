@@ -47,6 +47,20 @@ fn a_replica_whose_volume_is_lost_comes_back() {
 
 #[test]
 #[ignore = "needs Kubernetes"]
+fn claims_that_are_deleted_together_are_replaced_one_at_a_time() {
+    let ns = VIRGINIA.share("claims");
+    ns.install_with_greeting("");
+    ns.wait_gone("configmap/demo-first-start");
+    let old = ns.uids("pvc");
+    ns.sh("kubectl delete pvc --all --wait=false");
+    until(|| ns.uids("pvc"), |now| now.len() == 7 && now.is_disjoint(&old));
+    ns.wait_ready("spc/demo");
+    ns.wait_ready("eg/virginia");
+    ns.assert_greeting();
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
 fn k12_a_group_created_again_resumes_or_refuses_and_no_kept_volume_is_deleted() {
     let ns = VIRGINIA.share("k12");
     ns.install_with_greeting("");
@@ -110,6 +124,11 @@ fn k17_a_reinstall_has_the_data_and_refuses_an_empty_history_under_the_old_keys(
     uninstall();
     ns.install_region("");
     ns.assert_greeting();
+
+    uninstall();
+    ns.sh(&format!("kubectl delete {}", of_group("pvc", "virginia")));
+    ns.sh("helm install demo charts/spider-region --set region=virginia");
+    assert!(ns.wait_for("eg/virginia", "Ready", "VolumesLost").contains("no other group has the data"));
 
     uninstall();
     ns.sh("kubectl delete pvc --all; helm install demo charts/spider-region --set region=virginia");

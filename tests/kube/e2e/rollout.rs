@@ -52,19 +52,20 @@ fn k02_no_healthy_member_is_stopped_while_another_is_absent_terminating_or_down(
     let (victim, others) =
         ("pod demo-agreement-2-0", "pods -l 'spider-bft.dev/cluster,spider-bft.dev/replica!=demo-agreement-2'");
     let healthy = ns.uids(others);
-    let roll = |round: &str| {
+    let roll = |round: &str, reason: &str| {
         ns.patch("spc/demo", &format!("{{podLabels: {{round: {round}}}}}"));
-        ns.wait_for("spc/demo", "Ready", "Updating");
+        let message = ns.wait_for("spc/demo", "Ready", reason);
         stays(&healthy, || ns.uids(others));
+        message
     };
     ns.sh(&format!("kubectl patch {victim} -p 'metadata: {{finalizers: [example.com/hold]}}'"));
     ns.sh(&format!("kubectl delete {victim} --wait=false"));
-    roll("terminating");
+    roll("terminating", "Updating");
 
     ns.sh(BLOCK_NEW_PODS);
     ns.sh(&format!("kubectl patch {victim} -p 'metadata: {{finalizers: null}}'"));
     ns.wait_gone(victim);
-    roll("absent");
+    assert!(roll("absent", "PodRefused").contains("exceeded quota"));
 
     // It comes back with the new revision, and stays down for want of its volume.
     ns.patch("spc/demo", "{paused: true}");
