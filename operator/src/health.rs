@@ -58,10 +58,6 @@ impl<'a> Replica<'a> {
         self.state == State::Ready
     }
 
-    pub fn needs_replacing(&self) -> bool {
-        matches!(self.revision, Revision::Outdated | Revision::Doomed)
-    }
-
     pub fn node(&self) -> Option<&str> {
         self.pod?.text("/spec/nodeName")
     }

@@ -3,24 +3,23 @@
 use crate::health::{Replica, Revision, State};
 
 /// A pod that is down already. Replacing it cannot cost the group a member that counts.
-pub fn broken<'a, 'b>(replicas: &'a [Replica<'b>]) -> Option<&'a Replica<'b>> {
-    // One that is merely behind may still vote, so it waits until the new revision has shown that it runs. If it would
-    // lose its volume, it also waits until the others can do without what it holds.
+pub fn broken<'a, 'b>(replicas: &'a [Replica<'b>], faults: usize) -> Option<&'a Replica<'b>> {
     let all_run = replicas.iter().all(|replica| matches!(replica.state, State::Behind | State::Ready));
-    let others_are_ready = replicas.iter().filter(|replica| !replica.is_ready()).count() == 1;
     let may_go = |one: &&Replica| match one.revision {
-        Revision::Outdated => all_run,
-        Revision::Doomed => others_are_ready,
+        // One that is merely behind may still vote, so it waits until the new revision has shown that it runs.
+        Revision::Outdated => one.state == State::Stopped || all_run,
+        // Its data goes with it, so the others must be able to do without.
+        Revision::Doomed => replicas.iter().filter(|replica| !replica.is_ready()).count() <= faults,
         Revision::Current | Revision::Unsettled => false,
     };
-    let stopped = replicas.iter().find(|one| one.state == State::Stopped && one.needs_replacing());
-    stopped.or_else(|| replicas.iter().filter(|one| one.state == State::Behind).find(may_go))
+    let find = |state: State| replicas.iter().filter(|one| one.state == state).find(may_go);
+    find(State::Stopped).or_else(|| find(State::Behind))
 }
 
 /// A healthy pod, once all are ready. The leader goes last, so that it changes only once.
 pub fn healthy<'a, 'b>(replicas: &'a [Replica<'b>], leader: Option<&str>) -> Option<&'a Replica<'b>> {
     let settled = replicas.iter().all(|replica| replica.is_ready() && replica.revision != Revision::Unsettled);
-    let outdated = replicas.iter().filter(|replica| settled && replica.needs_replacing());
+    let outdated = replicas.iter().filter(|replica| settled && replica.revision != Revision::Current);
     outdated.min_by_key(|replica| Some(replica.name.as_str()) == leader)
 }
 
@@ -29,26 +28,26 @@ mod tests {
     use super::*;
 
     /// Each replica is a state (Gone, Stopped, Behind, Ready), in lower case if it is outdated. The first one leads.
-    /// `x` is behind and `y` is ready, each on a deleted claim.
+    /// `w` is stopped, `x` behind and `y` ready, each on a deleted claim.
     fn check(group: &str, expected: Option<usize>) {
         let replica = |(index, letter): (usize, char)| Replica {
             name: index.to_string(),
             pod: None,
             state: match letter.to_ascii_uppercase() {
                 'G' => State::Gone,
-                'S' => State::Stopped,
+                'S' | 'W' => State::Stopped,
                 'B' | 'X' => State::Behind,
                 _ => State::Ready,
             },
             revision: match letter {
                 '?' => Revision::Unsettled,
-                'x' | 'y' => Revision::Doomed,
+                'w' | 'x' | 'y' => Revision::Doomed,
                 'a'..='z' => Revision::Outdated,
                 _ => Revision::Current,
             },
         };
         let replicas: Vec<_> = group.chars().enumerate().map(replica).collect();
-        let next = broken(&replicas).or_else(|| healthy(&replicas, Some("0")));
+        let next = broken(&replicas, 1).or_else(|| healthy(&replicas, Some("0")));
         assert_eq!(next.map(|replica| replica.name.parse().unwrap()), expected, "{group}");
     }
 
@@ -83,7 +82,9 @@ mod tests {
         check("RyyR", Some(1));
         check("RByR", None);
         check("RBxR", None);
+        check("RBwR", None);
         check("RRxR", Some(2));
+        check("RRwR", Some(2));
     }
 
     #[test]

@@ -2,7 +2,7 @@
 
 use super::Reader;
 use super::markdown::{self, number};
-use crate::experiments::Experiment::{Joining, Modularity, Reads, TwoFaults, Writes};
+use crate::experiments::Experiment::{Joining, Modularity, Reads, TwoFaults, Wan, Writes};
 use crate::experiments::REGIONS;
 use crate::figures::Results;
 use crate::statistics::largest;
@@ -54,5 +54,5 @@ fn slower_reads(reader: &Reader) -> Option<f64> {
 
 fn two_faults(reader: &Reader) -> Option<f64> {
     let write = |experiment, region| reader.get(experiment, "put", "Spider", region, "p50_ms");
-    largest(REGIONS.map(|region| Some(write(TwoFaults, region)? - write(Writes, region)?)))
+    largest(REGIONS.map(|region| Some(write(TwoFaults, region)? - write(Wan, region)?)))
 }

@@ -178,6 +178,7 @@ impl Ledger {
                 Ok(client) => self.run_command(state, &client, &request, verdicts)?,
                 Err(refusal) => (refusal.into(), true),
             };
+            // This makes a refusal's text part of the digest, so adjacent releases must word it alike.
             record.outcome = is_kept.then(|| outcome.clone());
             verdicts.replies.push((session, request.reply(Some(outcome))));
         } else if let Err(refusal) = client.and_then(|_| self.check_not_restoring()) {

@@ -18,10 +18,10 @@ pub async fn release(client: &kube::Client, resource: &Child) -> Result {
 }
 
 async fn set(client: &kube::Client, resource: &Child, held: bool) -> Result {
-    let mut finalizers = resource.meta.finalizers.clone().unwrap_or_default();
-    if finalizers.iter().any(|finalizer| finalizer == FINALIZER) == held {
+    if resource.has_finalizer(FINALIZER) == held {
         return Ok(());
     }
+    let mut finalizers = resource.meta.finalizers.clone().unwrap_or_default();
     finalizers.retain(|finalizer| finalizer != FINALIZER);
     finalizers.extend(held.then(|| FINALIZER.into()));
     // The version keeps this from undoing another controller's change to the list.
@@ -48,8 +48,7 @@ pub async fn finish(
 
 /// Deregisters a deleted resource, unless that is pointless or the user forgoes it.
 pub async fn settle(resource: &Child, abandoned: bool, deregister: impl Future<Output = Result>) -> Result {
-    let is_held = resource.meta.finalizers.iter().flatten().any(|finalizer| finalizer == FINALIZER);
-    if is_held && !abandoned && resource.annotation(FORCE_DELETE) != Some("true") {
+    if resource.has_finalizer(FINALIZER) && !abandoned && resource.annotation(FORCE_DELETE) != Some("true") {
         let (kind, name) = (resource.kind.to_string().to_lowercase(), resource.name());
         let way_out =
             format!("to delete it and leave it registered, run kubectl annotate {kind} {name} {FORCE_DELETE}=true");

@@ -64,7 +64,8 @@ pub async fn found(writer: &Writer<'_>, spec: &ClusterSpec) -> Result<Founded> {
     // Fewer than a quorum cannot order a rejoin. Empty volumes would only hide that the history is gone.
     // A deleted claim keeps its data while its pod lives, and the rollout replaces such replicas one at a time.
     let has_pod = |claim: &Child| {
-        writer.children.get(Kind::Pod, &names::pod(claim.name())).is_some_and(|pod| !pod.is_terminating())
+        let pod = writer.children.get(Kind::Pod, &names::pod(claim.name()));
+        pod.is_some_and(|pod| !pod.is_terminating() && pod.text("/spec/nodeName").is_some())
     };
     let left = claims.iter().filter(|claim| !claim.is_terminating() || has_pod(claim)).count();
     if stored.annotation(annotation::STARTED).is_some() && left < replicas.len() - genesis.faults() {

@@ -9,7 +9,7 @@ use super::{Context, Pass, WHILE_STUCK, backup, finalizer, founding, membership,
 use crate::api::{AGREEMENT, GroupSpec, GroupStatus, Retention};
 use crate::conditions::{AVAILABLE, Problem, REGISTERED, Result, is_progress};
 use crate::names::{annotation, label};
-use crate::platform::{Children, Kind, Owner, Writer};
+use crate::platform::{Child, Children, Kind, Owner, Writer};
 use crate::resources::{Incarnation, Shape, service};
 use crate::succession::{self, Held, Standing, View};
 
@@ -30,7 +30,8 @@ pub async fn reconcile(
         let deregister = async { membership::deregister(pass?, owner).await };
         let finished = async {
             finalizer::settle(&group.object, abandoned, deregister).await?;
-            if group.spec.as_ref().is_ok_and(|spec| spec.storage.retention == Retention::Delete) {
+            let discards = group.spec.as_ref().is_ok_and(|spec| spec.storage.retention == Retention::Delete);
+            if discards && !orphans_its_children(group, children) {
                 Writer { client: &context.client, owner, children }.discard_data().await?;
             }
             finalizer::release(&context.client, &group.object).await
@@ -43,6 +44,12 @@ pub async fn reconcile(
         async { run(pass?, group, &mut report).await }.await
     };
     report.publish(context, group, ready).await
+}
+
+/// The garbage collector removes its finalizer once it has removed the children's references.
+fn orphans_its_children(group: &Resource<GroupSpec>, children: &Children) -> bool {
+    let is_orphan = |child: &Child| child.kind == Kind::StatefulSet && !child.is_owned_by(&group.owner);
+    group.object.has_finalizer("orphan") || children.of(&group.owner).any(is_orphan)
 }
 
 async fn run(pass: &mut Pass<'_>, group: &Resource<GroupSpec>, report: &mut Report<GroupStatus>) -> Result<String> {
@@ -148,8 +155,7 @@ async fn tend(
     }
     membership::keys(pass, incarnation).await?;
     let running = replicas::run(pass, incarnation).await?;
-    // A restart forgets the writes since the last checkpoint, which only the agreement group can send again.
-    let rolled = running.roll(pass, is_target && entry.is_some()).await;
+    let rolled = running.roll(pass, is_target).await;
     let mut unreported = Default::default();
     let conditions = match report {
         Some(report) => {

@@ -98,7 +98,7 @@ impl Running<'_> {
     pub async fn roll(&self, pass: &mut Pass<'_>, healthy_too: bool) -> Result {
         let group = self.incarnation.group;
         let our_turn = healthy_too && self.outdated() > 0 && *pass.rolling.get_or_insert(group.into()) == group;
-        let mut next = rollout::broken(&self.replicas);
+        let mut next = rollout::broken(&self.replicas, self.incarnation.faults());
         if next.is_none() && our_turn && self.all_ready() {
             // A pod stays ready for a while after its process hangs or its node is lost, so ask the replicas too.
             let mut leader = None;
@@ -108,6 +108,11 @@ impl Running<'_> {
                     return Err(Problem::new("Updating", message));
                 };
                 leader = leader.or(word.agreement.as_ref().map(|agreement| agreement.leader.clone()));
+            }
+            // A restart forgets the writes since the last checkpoint, which only the agreement group can send again.
+            if !self.incarnation.is_agreement() {
+                pass.admin.forget();
+                pass.admin.registry().await?;
             }
             next = rollout::healthy(&self.replicas, leader.as_deref());
         }

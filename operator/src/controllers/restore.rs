@@ -26,13 +26,14 @@ pub async fn reconcile(
     let writer = pass.writer(owner);
     let Some(from) = &pass.site.spec.restore_from else {
         // Unless the restore has begun, clients may write from here on, and the store is no longer fit for one.
-        if registry.restoring != is_pending(genesis) {
-            let stage = registry.restoring.then_some("pending");
+        let has_begun = registry.restoring && genesis.annotation(annotation::RESTORE) != Some("done");
+        if has_begun != is_pending(genesis) {
+            let stage = has_begun.then_some("pending");
             writer.patch(genesis, json!({"metadata": {"annotations": {annotation::RESTORE: stage}}})).await?;
         }
         writer.prune(job::RESTORE_ROLE, None).await?;
         let message = "a restore has begun, and the store refuses every request until it ends; set restoreFrom";
-        return if registry.restoring { Err(Problem::new("RestoreUnfinished", message)) } else { Ok(()) };
+        return if has_begun { Err(Problem::new("RestoreUnfinished", message)) } else { Ok(()) };
     };
     let finding = match genesis.annotation(annotation::RESTORE) {
         Some("pending") => run(pass, owner, genesis, registry, from).await,

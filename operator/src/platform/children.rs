@@ -46,6 +46,14 @@ impl Child {
         self.annotation(annotation::OWNER) == Some(&owner.to_string())
     }
 
+    pub fn is_owned_by(&self, owner: &Owner) -> bool {
+        self.meta.owner_references.iter().flatten().any(|reference| reference.uid == owner.uid)
+    }
+
+    pub fn has_finalizer(&self, name: &str) -> bool {
+        self.meta.finalizers.iter().flatten().any(|finalizer| finalizer == name)
+    }
+
     /// The text at a JSON pointer.
     pub fn text(&self, pointer: &str) -> Option<&str> {
         self.body.pointer(pointer)?.as_str()

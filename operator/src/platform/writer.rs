@@ -71,10 +71,10 @@ impl<'a> Writer<'a> {
             info!(%kind, name, "created");
             return Ok(Child::new(kind, created));
         };
-        let references = child.meta.owner_references.iter().flatten();
-        if references.clone().any(|reference| reference.uid == self.owner.uid) == ours.is_some() {
+        if child.is_owned_by(self.owner) == ours.is_some() {
             return Ok(child);
         }
+        let references = child.meta.owner_references.iter().flatten();
         let others = references.filter(|reference| reference.uid != self.owner.uid).map(|reference| json!(reference));
         self.patch(&child, json!({"metadata": {"ownerReferences": others.chain(ours).collect::<Value>()}})).await
     }

@@ -39,7 +39,7 @@ fn k10_a_joined_cluster_outlives_its_groups() {
 
 #[test]
 #[ignore = "needs Kubernetes"]
-fn a_foreground_deletion_of_the_only_group_loses_no_data() {
+fn neither_a_foreground_nor_an_orphan_deletion_of_the_only_group_loses_data() {
     let ns = VIRGINIA.share("foreground");
     ns.install_with_greeting("--set group.storage.retention=Delete");
     ns.sh("kubectl delete eg virginia --cascade=foreground --wait=false");
@@ -48,7 +48,13 @@ fn a_foreground_deletion_of_the_only_group_loses_no_data() {
     ns.patch("eg/virginia", "{storage: {retention: Retain}}");
     ns.sh("kubectl annotate eg virginia spider-bft.dev/force-delete=true");
     ns.wait_gone("eg/virginia");
-    ns.apply("ExecutionGroup", "virginia", "{cluster: demo}");
+    ns.apply("ExecutionGroup", "virginia", "{cluster: demo, storage: {retention: Delete}}");
+    ns.wait_ready("eg/virginia");
+    ns.assert_greeting();
+
+    ns.sh("kubectl delete spc/demo eg/virginia --cascade=orphan --timeout 2m");
+    let data = ns.list(&of_group("pvc,secrets", "virginia"));
+    assert_eq!(data.iter().filter(|object| object["metadata"]["deletionTimestamp"].is_null()).count(), 6);
     ns.assert_greeting();
 }
 
