@@ -124,6 +124,9 @@ fn reword(message: &str) -> String {
     if message.starts_with("missing field") {
         return format!("the key `{first}` is missing");
     }
+    if message.starts_with("invalid socket address") {
+        return "give an IP address and a port, such as 0.0.0.0:7100".into();
+    }
     let what = match message.split('`').next() {
         Some("unknown field ") => "key",
         Some("unknown variant ") => "value",

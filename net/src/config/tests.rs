@@ -71,6 +71,7 @@ fn a_bad_file_names_the_file_the_line_and_the_key() {
             "version = 2\nshiny = 1",
             "line 1, key `version`: this release of Spider reads version 1, not 2",
         ),
+        ("\"127.0.0.1:7100\"\ndata", "\"localhost:7100\"\ndata", "key `listen`: give an IP address and a port"),
         ("listen =", "listen\u{a0}=", "this line has the special space U+00A0"),
         ("version = 1", "", "key `version`: it is missing"),
         ("127.0.0.1:7101", "host", "line 22, key `agreement[1].address`: \"host\" is not host:port"),
