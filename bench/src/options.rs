@@ -19,7 +19,7 @@ pub struct Options {
     #[arg(long, conflicts_with = "experiments")]
     pub render_only: bool,
     /// The length of one run
-    #[arg(long, default_value = "3", default_value_if("quick", "true", "0.8"), value_parser = seconds)]
+    #[arg(long, default_value = "2", default_value_if("quick", "true", "0.8"), value_parser = seconds)]
     pub seconds: Duration,
     /// A figure is the median of this many runs
     #[arg(long, default_value = "3", default_value_if("quick", "true", "1"), value_parser = value_parser!(u32).range(1..100))]

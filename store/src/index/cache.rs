@@ -7,8 +7,8 @@ use std::hash::{BuildHasher, Hasher, RandomState};
 
 use super::record::Location;
 
-const WAYS: usize = 8;
-/// Four million locations, in 80 MiB.
+const WAYS: usize = 6;
+/// Three million locations, in 60 MiB.
 const MAX_BUCKETS: usize = 1 << 19;
 const SIZE_BITS: u32 = 12;
 
