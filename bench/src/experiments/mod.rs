@@ -2,8 +2,10 @@
 
 mod channels;
 mod emulator;
+mod entrance;
 mod joining;
 mod one_region;
+mod profile;
 mod wide_area;
 
 use std::fmt;
@@ -30,7 +32,7 @@ pub enum Experiment {
     Idle,
     /// Throughput and latency against etcd
     Etcd,
-    /// Where the CPU goes under the loads of `etcd`; it needs perf
+    /// Where the CPU goes under the load of each speed target; it needs perf
     Profile,
     /// Ten times the data
     Data,
@@ -58,7 +60,7 @@ impl Experiment {
             Self::Emulator => emulator::run(lab, record).await,
             Self::Idle => one_region::idle(lab, record).await,
             Self::Etcd => one_region::against_etcd(lab, record).await,
-            Self::Profile => one_region::profile(lab, record).await,
+            Self::Profile => profile::run(lab, record).await,
             Self::Data => one_region::more_data(lab, record).await,
             Self::Overload => one_region::overload(lab, record).await,
             Self::Wan => wide_area::above_the_wire(lab, record).await,

@@ -1,51 +1,13 @@
 //! f = 1 in one region, with no delays.
 
-use std::time::Duration;
-
 use anyhow::{Context, Result, ensure};
 use tokio::time::sleep;
 
 use super::Lab;
-use crate::figures::{Record, Run};
+use super::entrance::{CALLERS, Entrance, HOME, start};
+use crate::figures::Record;
 use crate::load::{Data, Load, Op, Pace, Target};
-use crate::systems::{Process, Profiler, Spider, Usage};
-
-const HOME: &str = "virginia";
-const CALLERS: Pace = Pace::Callers(256);
-/// Lets the last run's background work end, so that it is not charged to another system.
-const REST: Duration = Duration::from_millis(150);
-
-/// One way into one cluster.
-struct Entrance {
-    name: &'static str,
-    targets: Vec<Target>,
-    processes: Vec<Process>,
-}
-
-impl Entrance {
-    async fn run(&self, lab: &Lab, load: Load) -> Result<Run> {
-        sleep(REST).await;
-        load.run(&self.targets, &self.processes, lab.options.seconds).await
-    }
-
-    async fn warm_up(&self, lab: &Lab, data: Data) {
-        Load { op: Op::Put, data, pace: CALLERS }.send(&self.targets, sleep(lab.options.seconds / 4)).await;
-    }
-}
-
-/// A filled cluster, its gateway, and its Rust client.
-async fn start(lab: &mut Lab, data: Data) -> Result<(Spider, Entrance, Entrance)> {
-    let spider = lab.start_spider("--regions virginia").await?;
-    let (client, mut processes) = (spider.rust_client(HOME)?, spider.processes()?);
-    eprintln!("  writing {} keys", data.keys);
-    client.fill(data).await?;
-    let leader = spider.leader().await?;
-    processes.iter_mut().filter(|process| process.name == leader).for_each(|process| process.name += " (leader)");
-    let targets = Target::etcd_connections(spider.gateway(HOME)?, lab.options.connections).await?;
-    let gateway = Entrance { name: "Spider gateway", targets, processes: processes.clone() };
-    gateway.warm_up(lab, data).await;
-    Ok((spider, gateway, Entrance { name: "Spider Rust client", targets: vec![client], processes }))
-}
+use crate::systems::Usage;
 
 pub async fn idle(lab: &mut Lab, record: &mut Record) -> Result<()> {
     let spider = lab.start_spider("--regions virginia").await?;
@@ -88,28 +50,6 @@ pub async fn against_etcd(lab: &mut Lab, record: &mut Record) -> Result<()> {
     Ok(())
 }
 
-pub async fn profile(lab: &mut Lab, record: &mut Record) -> Result<()> {
-    let data = Data::of(lab.options.keys);
-    let (_spider, gateway, rust) = start(lab, data).await?;
-    for (op, entrance, callers, case) in [
-        (Op::Put, &gateway, 256, "256 clients"),
-        (Op::Put, &rust, 256, "256 clients"),
-        (Op::StrongRead, &gateway, 256, "256 clients"),
-        (Op::WeakRead, &gateway, 256, "256 clients"),
-        (Op::Put, &gateway, 1, "1 client"),
-    ] {
-        let samples = lab.scratch.join(format!("{} {} {case}.perf", op.name(), entrance.name).replace(' ', "-"));
-        let profiler = Profiler::start(&samples).await?;
-        let load = Load { op, data, pace: Pace::Callers(callers) };
-        let mut run = load.run(&entrance.targets, &entrance.processes, lab.options.seconds * lab.options.runs).await?;
-        for (part, share) in profiler.finish(&samples)? {
-            run.set(format!("percent/{part}"), 100.0 * share);
-        }
-        record.add(op.name(), entrance.name, case, run);
-    }
-    Ok(())
-}
-
 pub async fn more_data(lab: &mut Lab, record: &mut Record) -> Result<()> {
     let (small, large) = (Data::of(lab.options.keys), Data::of(10 * lab.options.keys));
     let (_large, _, to_large) = start(lab, large).await?;
@@ -129,11 +69,8 @@ pub async fn overload(lab: &mut Lab, record: &mut Record) -> Result<()> {
     let (_spider, gateway, rust) = start(lab, data).await?;
     for entrance in [rust, gateway] {
         for _ in 0..lab.options.runs {
-            // Enough callers to keep every stage busy, and too few to be refused.
-            let peak = entrance.run(lab, Load { op: Op::Put, data, pace: Pace::Callers(2048) }).await?;
-            let rate = peak.get("per_s").filter(|rate| *rate > 0.0);
+            let (peak, pace) = entrance.find_overload(lab, data).await?;
             record.add("put", entrance.name, "peak", peak);
-            let pace = Pace::PerSecond(4.0 * rate.context("there is no peak to exceed")?);
             record.add("put", entrance.name, "4× peak", entrance.run(lab, Load { op: Op::Put, data, pace }).await?);
         }
     }

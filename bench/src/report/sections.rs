@@ -104,8 +104,14 @@ pub fn cpu(results: &Results) -> String {
 }
 
 fn profile(results: &Results) -> String {
-    let rows = parts().map(|part| (part, format!("percent/{part}")));
-    by_load("% of the busy time", &figures_of(results, Experiment::Profile), rows)
+    const COLUMNS: usize = 5;
+    let figures = figures_of(results, Experiment::Profile);
+    let tables = figures.chunks(COLUMNS).map(|figures| {
+        let shares = parts().map(|part| (part, format!("percent/{part}")));
+        let totals = [("machine busy, % of both cores", "busy_percent"), ("operations a second", "per_s")];
+        by_load("% of the busy time", figures, shares.chain(totals.map(|(label, value)| (label, value.into()))))
+    });
+    if figures.is_empty() { table(&[], []) } else { tables.collect::<Vec<_>>().join("\n") }
 }
 
 /// Experiments that were run alike share a row.
