@@ -1,6 +1,7 @@
 //! Runs seeds of the simulator, or replays one with a trace.
 
 use std::hash::{BuildHasher, RandomState};
+use std::io::Write;
 use std::process::ExitCode;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -41,16 +42,21 @@ fn main() -> ExitCode {
         }
         Command::Replay { seed, level } => {
             print_trace(level);
-            run(seed).map(|summary| print!("{}", summary.tally)).map_err(|failure| println!("{failure:?}")).is_ok()
+            run(seed).map(|summary| say(summary.tally)).map_err(|failure| say(format!("{failure:?}\n"))).is_ok()
         }
     };
     if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
+/// `print!` would panic once the reader of a pipe has seen enough.
+fn say(text: impl std::fmt::Display) {
+    let _ = write!(std::io::stdout(), "{text}");
+}
+
 fn sweep(from: u64, seeds: u64, threads: usize) -> bool {
     // Each failure is printed with its seed instead.
     std::panic::set_hook(Box::new(|_| {}));
-    println!("running {seeds} seeds from {from}");
+    say(format!("running {seeds} seeds from {from}\n"));
     let (started, taken, failed) = (Instant::now(), AtomicU64::new(0), AtomicU64::new(0));
     let total = Mutex::new(Tally::default());
     let work = || {
@@ -61,7 +67,7 @@ fn sweep(from: u64, seeds: u64, threads: usize) -> bool {
                 Ok(summary) => total.lock().expect("merging does not panic").merge(&summary.tally),
                 Err(failure) => {
                     failed.fetch_add(1, Ordering::Relaxed);
-                    println!("{failure:?}");
+                    say(format!("{failure:?}\n"));
                 }
             }
             if (place + 1) % 500 == 0 {
@@ -71,7 +77,7 @@ fn sweep(from: u64, seeds: u64, threads: usize) -> bool {
     };
     std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
     let failed = failed.into_inner();
-    print!("{}", total.into_inner().expect("merging does not panic"));
-    println!("{} seeds passed and {failed} failed, in {:.0?}", seeds - failed, started.elapsed());
+    say(total.into_inner().expect("merging does not panic"));
+    say(format!("{} seeds passed and {failed} failed, in {:.0?}\n", seeds - failed, started.elapsed()));
     failed == 0
 }
