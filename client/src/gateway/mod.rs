@@ -10,6 +10,7 @@ mod leases;
 mod listener;
 mod maintenance;
 mod monitoring;
+mod outlet;
 mod tls;
 mod unvectored;
 mod watches;

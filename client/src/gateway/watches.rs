@@ -1,15 +1,14 @@
 //! etcd's Watch service: one task for each stream, which takes its watches' events from the store's feed.
 //!
-//! The task waits while its client does not read, and holds no more than the response at hand.
+//! The task waits while its client does not read, and holds no more than the responses at hand.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use prost::Message;
-use spider_kv::limits::MAX_OPERATION_BYTES;
-use spider_kv::messages::{Cause, Event};
+use futures::{Stream, StreamExt};
+use spider_kv::messages::Cause;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::time::{Instant, MissedTickBehavior};
 use tokio_stream::wrappers::ReceiverStream;
@@ -17,8 +16,9 @@ use tonic::{Code, Status, Streaming};
 
 use super::etcd::{CreateWatch, WatchRequest, WatchResponse, watch_request};
 use super::monitoring::Counted;
+use super::outlet::{Outlet, cancel_reason};
 use super::{Service, errors};
-use crate::kv::{Error, Polled, Watch, Watcher};
+use crate::kv::{Polled, Watch, Watcher};
 
 const MAX_WATCHES_PER_STREAM: usize = 10_000;
 /// Stands for all watches in a progress response, and for none in a refusal.
@@ -35,11 +35,6 @@ struct Session {
     progress_wanted: Option<i64>,
 }
 
-struct Outlet {
-    service: Arc<Service>,
-    responses: mpsc::Sender<Result<WatchResponse, Status>>,
-}
-
 struct Open {
     watcher: Watcher,
     request: CreateWatch,
@@ -52,11 +47,10 @@ impl Service {
     pub(super) fn watch(
         self: &Arc<Self>,
         requests: Streaming<WatchRequest>,
-    ) -> ReceiverStream<Result<WatchResponse, Status>> {
+    ) -> impl Stream<Item = Result<WatchResponse, Status>> + use<> {
         let (responses, receiver) = mpsc::channel(1);
-        let outlet = Outlet { service: self.clone(), responses: responses.clone() };
         let session = Session {
-            outlet,
+            outlet: Outlet::new(self.clone(), responses.clone()),
             watches: BTreeMap::new(),
             next_id: 0,
             revision: 0,
@@ -70,9 +64,9 @@ impl Service {
                 () = stopped => errors::stopped(),
                 () = responses.closed() => return,
             };
-            let _ = responses.send(Err(status)).await;
+            let _ = responses.send(vec![Err(status)]).await;
         });
-        ReceiverStream::new(receiver)
+        ReceiverStream::new(receiver).flat_map(futures::stream::iter)
     }
 }
 
@@ -87,6 +81,7 @@ impl Session {
             // A stream without watches must not keep the feed running.
             let (revision, moved) = (!self.watches.is_empty()).then(|| service.store.follow_feed()).unzip();
             self.deliver(revision.unwrap_or(0)).await?;
+            self.outlet.flush().await?;
             let is_up_to_date = self.due.is_empty();
             let has_work = async {
                 match moved {
@@ -197,13 +192,18 @@ impl Session {
             let events = match open.watcher.poll(revision) {
                 Ok(Polled::UpToDate) => continue,
                 Ok(Polled::Events(events)) => Ok(events),
-                Ok(Polled::Behind) => open.watcher.catch_up().await,
+                Ok(Polled::Behind) => {
+                    self.outlet.flush().await?;
+                    open.watcher.catch_up().await
+                }
                 Err(error) => Err(error),
             };
             match events {
-                Ok(events) => {
+                Ok(mut events) => {
                     self.due.extend((open.watcher.revision() < revision).then_some(watch_id));
-                    self.outlet.send_events(watch_id, open, events).await?;
+                    events.retain(|event| !open.request.filters.contains(&event.kind));
+                    open.is_quiet &= events.is_empty();
+                    self.outlet.send_events(watch_id, open.watcher.revision(), events, open.request.fragment).await?;
                 }
                 Err(error) => {
                     self.watches.remove(&watch_id);
@@ -228,55 +228,5 @@ impl Session {
             }
         }
         Ok(())
-    }
-}
-
-impl Outlet {
-    async fn send(&self, response: WatchResponse) -> Result<(), Status> {
-        self.responses.send(Ok(response)).await.map_err(|_| Status::cancelled("the client has left"))
-    }
-
-    async fn send_progress(&self, watch_id: i64, revision: i64) -> Result<(), Status> {
-        self.send(WatchResponse { header: self.service.header(revision), watch_id, ..Default::default() }).await
-    }
-
-    async fn send_events(&self, watch_id: i64, open: &mut Open, mut events: Vec<Event>) -> Result<(), Status> {
-        events.retain(|event| !open.request.filters.contains(&event.kind));
-        let header = self.service.header(open.watcher.revision());
-        while !events.is_empty() {
-            let mut bytes = 0;
-            let fits = |event: &&Event| {
-                bytes += event.encoded_len();
-                bytes < MAX_OPERATION_BYTES
-            };
-            let part = if open.request.fragment {
-                events.drain(..events.iter().take_while(fits).count().max(1)).collect()
-            } else {
-                std::mem::take(&mut events)
-            };
-            open.is_quiet = false;
-            let fragment = !events.is_empty();
-            self.send(WatchResponse { header, watch_id, events: part, fragment, ..Default::default() }).await?;
-        }
-        Ok(())
-    }
-
-    async fn send_end(&self, watch_id: i64, error: Error) -> Result<(), Status> {
-        let ended = WatchResponse { header: self.service.header(0), watch_id, canceled: true, ..Default::default() };
-        self.send(match error {
-            Error::Rejected(rejection) if rejection.cause() == Cause::Compacted => {
-                WatchResponse { compact_revision: rejection.compacted, ..ended }
-            }
-            other => WatchResponse { cancel_reason: cancel_reason(&other.into()), ..ended },
-        })
-        .await
-    }
-}
-
-/// etcd words this one reason as Go prints a gRPC error.
-fn cancel_reason(status: &Status) -> String {
-    match status.code() {
-        Code::PermissionDenied => format!("rpc error: code = PermissionDenied desc = {}", status.message()),
-        _ => status.message().into(),
     }
 }
