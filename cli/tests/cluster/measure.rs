@@ -187,9 +187,14 @@ fn backup_and_restore_of_a_gibibyte() {
     time_transfer(&old, "backup --verify", &file);
     drop(old);
 
-    let new = Cluster::start("--regions virginia");
-    time_transfer(&new, "restore", &file);
-    print_memory(&new, "peak memory of the replicas that restored", "VmHWM");
-    assert_eq!(block_on(new.store("virginia").range(Range::prefix("bench/").count_only())).unwrap().count as u64, keys);
-    new.assert_replicas_agree();
+    for _ in 0..size("SPIDER_ROUNDS", 5) {
+        let new = Cluster::start("--regions virginia");
+        time_transfer(&new, "restore", &file);
+        print_memory(&new, "peak memory of the replicas that restored", "VmHWM");
+        assert_eq!(
+            block_on(new.store("virginia").range(Range::prefix("bench/").count_only())).unwrap().count as u64,
+            keys
+        );
+        new.assert_replicas_agree();
+    }
 }

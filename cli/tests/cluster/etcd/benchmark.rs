@@ -1,4 +1,4 @@
-//! How many watchers one gateway serves. `docs/etcd.md` has the command and the figures.
+//! How many watchers one gateway serves. `docs/performance.md` has the command and the figures.
 
 use std::time::{Duration, Instant};
 
