@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use spider_proto::Rights;
 
+use crate::level::Level;
 use crate::storage::{ReadState, Result, State};
 
 /// Who asks, and how much may be answered.
@@ -48,6 +49,10 @@ pub trait Application: Send + 'static {
     fn restored(&self, _state: &mut dyn State, _clock: Clock, _options: &[u8]) -> Result<()> {
         Ok(())
     }
+
+    /// Tells the level of the batches that follow. Until it is called, that is the first. An application that changes
+    /// what it answers or stores does so from a level on, so that replicas can be upgraded one at a time.
+    fn set_level(&mut self, _level: Level) {}
 
     /// Named figures for status and metrics.
     fn gauges(&self, _state: &dyn ReadState) -> Result<Vec<(&'static str, u64)>> {

@@ -6,6 +6,12 @@ pub enum Canary {
     QuorumOneTooSmall,
     VoteBeforeSync,
     DeliverOnFCopies,
+    /// Being behind restarts the age of every waiting request.
+    LagExcusesCensor,
+    /// A new view counts the ballots of members that have just rejoined, though others would do.
+    TrustRejoiners,
+    /// One damaged chunk costs the whole store.
+    DiscardOnDamage,
 }
 
 #[cfg(feature = "canary")]
@@ -19,12 +25,14 @@ pub fn release(canary: Option<Canary>) {
 
 impl Canary {
     #[cfg(feature = "canary")]
-    pub(crate) fn is_loose(self) -> bool {
+    #[doc(hidden)]
+    pub fn is_loose(self) -> bool {
         RELEASED.get() == Some(self)
     }
 
     #[cfg(not(feature = "canary"))]
-    pub(crate) fn is_loose(self) -> bool {
+    #[doc(hidden)]
+    pub fn is_loose(self) -> bool {
         false
     }
 }

@@ -116,6 +116,7 @@ pub enum Domain {
     CommitShare = 9,
     /// A state that a backup takes, and that is no checkpoint.
     Standing = 10,
+    Support = 11,
 }
 
 /// Signs and verifies for one identity in one cluster.

@@ -8,6 +8,7 @@ use prost::Message;
 use spider_proto::{self as proto, Founder, Parameters};
 
 use crate::crypto::{Digest, PublicKey, encode};
+use crate::level::Level;
 use crate::limits::{MAX_FAULTS, MIB};
 use crate::quorum::Quorums;
 use crate::types::ReplicaIndex;
@@ -44,6 +45,7 @@ struct Checked {
     quorums: Quorums,
     hosts_application: bool,
     parameters: Parameters,
+    level: Level,
 }
 
 impl Genesis {
@@ -66,7 +68,7 @@ impl Genesis {
     }
 
     /// The number of heavy founders gives f where votes are weighted, and the number of founders otherwise.
-    /// The first founder leads the first view.
+    /// The first founder leads the first view. The cluster starts at the newest level.
     pub fn new(
         agreement: Vec<Founder>,
         admin: PublicKey,
@@ -82,7 +84,14 @@ impl Genesis {
             admin_key: admin.to_bytes(),
             hosts_application,
             parameters: Some(parameters),
+            level: Level::FIRST.to_field(),
         }))
+    }
+
+    /// The genesis of another cluster, which differs from this one only in the level that it starts at.
+    pub fn starting_at(&self, level: Level) -> Result<Self, GenesisError> {
+        let genesis = proto::Genesis::decode(self.bytes().clone()).map_err(|_| GenesisError::Damaged)?;
+        Self::decode(encode(&proto::Genesis { level: level.to_field(), ..genesis }))
     }
 
     pub fn decode(bytes: Bytes) -> Result<Self, GenesisError> {
@@ -104,8 +113,8 @@ impl Genesis {
         }
         let parameters = genesis.parameters.ok_or(GenesisError::Damaged)?;
         check_parameters(&parameters).map_err(GenesisError::Parameter)?;
-        let (id, hosts_application) = (Digest::of(&bytes), genesis.hosts_application);
-        Ok(Self(Arc::new(Checked { bytes, id, founders, keys, admin, quorums, hosts_application, parameters })))
+        let (id, hosts_application, level) = (Digest::of(&bytes), genesis.hosts_application, Level::new(genesis.level));
+        Ok(Self(Arc::new(Checked { bytes, id, founders, keys, admin, quorums, hosts_application, parameters, level })))
     }
 
     pub fn bytes(&self) -> &Bytes {
@@ -147,6 +156,11 @@ impl Genesis {
 
     pub fn parameters(&self) -> &Parameters {
         &self.0.parameters
+    }
+
+    /// The level that the cluster started at. Clients work at any, so a later one than this release's is no error.
+    pub fn level(&self) -> Level {
+        self.0.level
     }
 }
 

@@ -14,6 +14,7 @@ pub mod crypto;
 pub mod execution;
 pub mod genesis;
 mod irmc;
+pub mod level;
 pub mod limits;
 pub mod node;
 mod outbox;

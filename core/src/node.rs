@@ -6,6 +6,7 @@ use std::time::Duration;
 use spider_proto::{Member, Message, ReplicaStatus};
 
 use crate::crypto::PublicKey;
+use crate::level::Level;
 use crate::storage::Result;
 use crate::types::Now;
 
@@ -68,6 +69,11 @@ pub trait Replica: Send {
     fn status(&self, now: Now) -> Result<ReplicaStatus>;
     /// The stage timings since the last call. Only the first few thousand are kept.
     fn take_timings(&mut self) -> Vec<(Stage, Duration)>;
+
+    /// The driver keeps no link to a replica whose release does not run this level.
+    fn required_level(&self) -> Level {
+        Level::FIRST
+    }
 
     /// Starts to hand over whatever others depend on. Keep driving until `has_resigned`, or a short deadline.
     fn resign(&mut self, _now: Now) {}

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use prost::Message;
 
 use crate::crypto::Digest;
+use crate::level::Level;
 use crate::types::Seq;
 
 /// After any of these the replica stops: its driver drops it, and starts over from what the disk holds.
@@ -128,6 +129,16 @@ pub trait Store: Send {
     fn note(&self, name: &str) -> Result<Option<Bytes>>;
     /// Replaces a note, atomically and durably.
     fn set_note(&mut self, name: &str, value: Bytes) -> Result<()>;
+
+    /// The highest level that `raise_level` was ever given, on this disk. It outlasts `clear` and the loss of the store.
+    fn level(&self) -> Level {
+        Level::FIRST
+    }
+
+    /// Durably keeps out releases that do not run this level. Call it before anything of that level is written.
+    fn raise_level(&mut self, _level: Level) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// Decodes what this replica stored.

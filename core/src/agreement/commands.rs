@@ -38,7 +38,9 @@ impl Ledger {
         use command::Kind;
         let (seq, history_start) = (self.seq() + 1, Seq(self.head.history_start));
         let done = match decode(request) {
-            None => Err(Refusal::new(RefusalCode::Invalid, "this release does not know the command")),
+            None | Some(Kind::RaiseLevel(_) | Kind::CancelRestore(_) | Kind::BeginUntouched(_)) => {
+                Err(Refusal::new(RefusalCode::Invalid, "this release does not know the command"))
+            }
             Some(Kind::Describe(_)) => return Ok((outcome(self.describe(by)), false)),
             Some(Kind::BeginRestore(digest)) => return Ok((outcome(self.begin_restore(by, &digest, verdicts)), true)),
             Some(Kind::EndRestore(end)) => return Ok((outcome(self.end_restore(by, &end, verdicts)), true)),
@@ -111,6 +113,7 @@ impl Ledger {
             z: self.groups.z,
             seq: self.head.seq,
             history_start: self.head.history_start,
+            ..Registry::default()
         }))
     }
 

@@ -331,6 +331,8 @@ impl Replica for Agreement {
                 history_full: self.ledger.is_full(),
                 waiting_requests: self.pool.len() as u64,
                 groups: self.channels.report(&self.ledger),
+                rejoining: !self.pbft.is_voting(),
+                ..AgreementStatus::default()
             }),
             buffered_bytes: (self.pool.bytes() + self.channels.buffered_bytes() + self.pbft.buffered_bytes()) as u64,
             ..ReplicaStatus::default()

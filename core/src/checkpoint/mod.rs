@@ -120,7 +120,12 @@ impl Checkpoints {
 
     /// The newest checkpoint that this replica's own group has certified.
     pub fn newest_own(&self) -> Option<&Certified> {
-        self.certified.values().rev().map(|certified| &certified.0).find(|certified| self.is_own(certified.group))
+        self.own().next()
+    }
+
+    /// The certificates of this replica's own group that it still has, newest first.
+    pub fn own(&self) -> impl Iterator<Item = &Certified> {
+        self.certified.values().rev().map(|certified| &certified.0).filter(|certified| self.is_own(certified.group))
     }
 
     /// Whether the store's state may be read and changed.
@@ -184,6 +189,18 @@ impl Checkpoints {
             self.foreign.insert(unchecked.group, signers.verify(unchecked, &self.signer)?);
         }
         self.offers.insert(from, seq);
+        Ok(())
+    }
+
+    /// Takes the certificate of this group that the agreement group has ordered. A faulty member can have kept the
+    /// signature that completes it from the others, and the history may already start there.
+    pub fn on_ordered_proof(&mut self, certificate: Certificate, out: &mut Outbox) -> std::result::Result<(), Offence> {
+        let unchecked = Certified::parse(certificate).ok_or(Offence::Malformed)?;
+        let is_known = self.own().any(|known| known.id.seq >= unchecked.id.seq);
+        if let Some(claims) = self.claims.as_ref().filter(|_| !is_known) {
+            let certified = claims.signers.verify(unchecked, &self.signer)?;
+            self.keep(certified, out);
+        }
         Ok(())
     }
 

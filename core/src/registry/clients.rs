@@ -28,7 +28,7 @@ pub fn standing(client: Option<&Client>) -> Result<&Client, Refusal> {
 /// What a client needs to open a session.
 pub fn welcome(client: Option<&Client>, seq: Seq) -> message::Kind {
     let session_floor = client.map_or(0, |client| client.session_floor);
-    message::Kind::Welcome(Welcome { seq: seq.0, session_floor, refusal: standing(client).err() })
+    message::Kind::Welcome(Welcome { seq: seq.0, session_floor, refusal: standing(client).err(), still_ms: 0 })
 }
 
 /// Whether a session that is not open may begin, in a state that has reached `seq`.

@@ -54,7 +54,7 @@ impl Adversary for WrongReplies {
             Some(Kind::Welcome(welcome)) => {
                 let number = cx.dice.pick(&[0, u64::MAX]);
                 let refusal = cx.dice.percent(50).then(|| Refusal::new(RefusalCode::RevokedClient, "forged"));
-                *welcome = Welcome { seq: number, session_floor: number, refusal };
+                *welcome = Welcome { seq: number, session_floor: number, refusal, still_ms: number };
             }
             _ => return cx.send(to, message),
         }

@@ -1,0 +1,88 @@
+//! Levels: the versions of all that replicas must do alike. A release runs every level up to its own.
+//!
+//! `Rule` is the whole list of what a level changes. Nothing else compares levels.
+
+use std::fmt;
+
+use bytes::Bytes;
+use spider_proto::Support;
+
+use crate::crypto::encode;
+
+/// A version of the verdicts, digests and votes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Level(u32);
+
+/// A behaviour that came with a level after the first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Rule {
+    /// Batches carry stamps of elapsed time, and no wall clock gates a vote.
+    Stamps,
+    /// Commands that the first release does not know are carried out.
+    LaterCommands,
+    /// What is stored of a refusal is its code.
+    WordlessRefusals,
+    /// A full history has room for the commands that can relieve it, and for revocations.
+    Reserve,
+    /// A joining group must prove a state that an active one has proved, and proofs that differ are recorded.
+    MatchingProofs,
+    /// A revoked key is never accepted again.
+    LastingRevocation,
+    /// The replies that are kept for retransmissions have a budget in bytes.
+    ReplyBudget,
+    /// An execution replica stores the batches since its checkpoint when it stops, or home falls silent.
+    StoredTail,
+    /// The key-value store gives up history before it refuses a write.
+    CompactBeforeRefusing,
+}
+
+impl Level {
+    pub const FIRST: Self = Self(1);
+    pub const NEWEST: Self = Self(2);
+
+    /// Messages leave level 1 unset, so 0 stands for it too.
+    pub fn new(number: u32) -> Self {
+        Self(number.max(1))
+    }
+
+    pub fn number(self) -> u32 {
+        self.0
+    }
+
+    pub fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+
+    pub fn has(self, rule: Rule) -> bool {
+        use Rule::*;
+        let since = match rule {
+            Stamps
+            | LaterCommands
+            | WordlessRefusals
+            | Reserve
+            | MatchingProofs
+            | LastingRevocation
+            | ReplyBudget
+            | StoredTail
+            | CompactBeforeRefusing => 2,
+        };
+        self.0 >= since
+    }
+
+    /// For whatever is stored or digested, where level 1 must leave no trace.
+    pub(crate) fn to_field(self) -> u32 {
+        if self == Self::FIRST { 0 } else { self.0 }
+    }
+
+    /// What a replica signs to say that it runs this level.
+    pub(crate) fn support(self) -> Bytes {
+        encode(&Support { level: self.0 })
+    }
+}
+
+impl fmt::Display for Level {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
