@@ -8,7 +8,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use http::header::CONTENT_TYPE;
-use http::{HeaderValue, Response, StatusCode};
+use http::{HeaderValue, Response, StatusCode, Uri};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
@@ -28,9 +28,12 @@ pub struct ProbeServer {
     running: Option<(oneshot::Sender<Infallible>, JoinHandle<()>)>,
 }
 
+type Check = Box<dyn Fn() -> Result<(), String> + Send + Sync>;
+
 struct Pages {
     metrics: Registry,
-    ready: Box<dyn Fn() -> Result<(), String> + Send + Sync>,
+    process: Check,
+    cluster: Check,
 }
 
 impl ProbeServer {
@@ -40,10 +43,21 @@ impl ProbeServer {
         metrics: Registry,
         ready: impl Fn() -> Result<(), String> + Send + Sync + 'static,
     ) -> io::Result<Self> {
+        Self::start_in_cluster(address, metrics, ready, || Ok(()))
+    }
+
+    /// `/readyz` needs both checks, and `/readyz?exclude=cluster` only the first. `cluster` is for troubles that every
+    /// process shares, and that restarting or avoiding this one would not mend.
+    pub fn start_in_cluster(
+        address: SocketAddr,
+        metrics: Registry,
+        process: impl Fn() -> Result<(), String> + Send + Sync + 'static,
+        cluster: impl Fn() -> Result<(), String> + Send + Sync + 'static,
+    ) -> io::Result<Self> {
         let listener = std::net::TcpListener::bind(address)?;
         listener.set_nonblocking(true)?;
         let address = listener.local_addr()?;
-        let pages = Arc::new(Pages { metrics, ready: Box::new(ready) });
+        let pages = Arc::new(Pages { metrics, process: Box::new(process), cluster: Box::new(cluster) });
         let (stop, stopped) = oneshot::channel();
         let thread = std::thread::Builder::new().name("probes".into()).spawn(move || {
             let served = tokio::runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
@@ -89,8 +103,7 @@ async fn serve(listener: TcpListener, pages: Arc<Pages>) {
             open.remove(0).abort();
         }
         let pages = pages.clone();
-        let service =
-            service_fn(move |request| std::future::ready(Ok::<_, Infallible>(pages.get(request.uri().path()))));
+        let service = service_fn(move |request| std::future::ready(Ok::<_, Infallible>(pages.get(request.uri()))));
         let connection = http1::Builder::new()
             .keep_alive(false)
             .max_buf_size(16 * 1024)
@@ -100,11 +113,16 @@ async fn serve(listener: TcpListener, pages: Arc<Pages>) {
 }
 
 impl Pages {
-    fn get(&self, path: &str) -> Response<String> {
+    fn readiness(&self, query: &str) -> Result<(), String> {
+        (self.process)()?;
+        if query.split('&').any(|pair| pair == "exclude=cluster") { Ok(()) } else { (self.cluster)() }
+    }
+
+    fn get(&self, uri: &Uri) -> Response<String> {
         const TEXT: &str = "text/plain; charset=utf-8";
-        let (status, kind, body) = match path {
+        let (status, kind, body) = match uri.path() {
             "/healthz" => (StatusCode::OK, TEXT, "ok\n".into()),
-            "/readyz" => match (self.ready)() {
+            "/readyz" => match self.readiness(uri.query().unwrap_or_default()) {
                 Ok(()) => (StatusCode::OK, TEXT, "ok\n".into()),
                 Err(reason) => (StatusCode::SERVICE_UNAVAILABLE, TEXT, reason + "\n"),
             },
@@ -141,6 +159,7 @@ mod tests {
         for (path, status, body) in [
             ("/healthz", "200", "ok\n"),
             ("/readyz?verbose", "503", "rebuilding\n"),
+            ("/readyz?exclude=cluster", "503", "rebuilding\n"),
             ("/metrics", "200", "things_total 0\n# EOF\n"),
             ("/", "404", "/metrics\n"),
         ] {
