@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use spider_core::application::Application;
+use spider_core::level::Level;
 use spider_core::node::Replica;
 use spider_core::storage::{self, StorageError};
 use spider_core::types::Now;
@@ -51,6 +52,13 @@ pub struct Supervisor<'a> {
 impl<'a> Supervisor<'a> {
     pub fn new(config: ReplicaConfig, application: &'a MakeApplication<'a>) -> Result<Self, Error> {
         let (key, genesis) = (config.key.load()?, config.genesis.load()?);
+        if genesis.level() > Level::NEWEST {
+            return Err(Error::Config(ConfigError::new(format_args!(
+                "the cluster was created at level {}, and this release runs levels up to {}; use a later release",
+                genesis.level(),
+                Level::NEWEST
+            ))));
+        }
         application(&genesis.parameters().application)?;
         #[cfg(feature = "lying")]
         let liar = crate::lying::Liar::from_environment(key.signer(&genesis))?;

@@ -11,22 +11,14 @@ use spider_core::crypto::{Digest, PublicKey};
 use spider_core::storage::Result;
 
 use crate::disk::{Context, Disk, RealDisk};
-use crate::format::{Fields, FormatError, Kind, Parsed};
+use crate::format::FormatError;
+use crate::label::{Identity, Label, LabelFile, PATH as LABEL_PATH, Phase};
 use crate::state::archive::{self, Archive};
 use crate::{ChunkStore, MemoryDisk, Options, SegmentLog, log};
 
-const LABEL: Kind = Kind(b"SPID");
-const LABEL_PATH: &str = "identity";
 const LOCK_PATH: &str = "lock";
 const DAMAGED: &str = "damaged";
 const PARTS: [&str; 2] = [log::DIRECTORY, archive::DIRECTORY];
-
-/// The replica that a directory belongs to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Identity {
-    pub cluster: Digest,
-    pub replica: PublicKey,
-}
 
 /// Why a directory was refused. Nothing in it has changed.
 #[derive(Debug, thiserror::Error)]
@@ -52,36 +44,11 @@ pub struct Contents {
     pub store: ChunkStore,
 }
 
-/// Each step is recorded before it starts, so a crash never leaves something that passes for a whole directory.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Phase {
-    SettingAside = 0,
-    Creating = 1,
-    Ready = 2,
-}
-
-struct Label {
-    identity: Identity,
-    phase: Phase,
-    was_damaged: bool,
-}
-
-impl Label {
-    fn parse(fields: &mut Fields) -> Parsed<Self> {
-        let identity = Identity { cluster: fields.digest()?, replica: PublicKey(fields.array()?) };
-        let [phase, was_damaged] = fields.array()?;
-        let phase = [Phase::SettingAside, Phase::Creating, Phase::Ready].get(usize::from(phase)).copied();
-        let phase = phase.ok_or(FormatError::Invalid("its phase is unknown"))?;
-        Ok(Self { identity, phase, was_damaged: was_damaged != 0 })
-    }
-}
-
 /// A directory that this process alone may use. Keep it for as long as its [`Contents`].
 pub struct DataDir {
     disk: Arc<dyn Disk>,
-    identity: Identity,
+    label: Arc<LabelFile>,
     options: Options,
-    was_damaged: bool,
     /// A real directory's path, and its lock.
     real: Option<(PathBuf, fs::File)>,
 }
@@ -98,19 +65,21 @@ impl DataDir {
             TryLockError::Error(error) => unusable(error),
         })?;
         let disk = Arc::new(RealDisk { root: root.clone() });
-        Self { disk, identity, options, was_damaged: false, real: Some((root, lock)) }.check_owner(path)
+        let label = LabelFile::new(disk.clone(), Label::new(identity));
+        Self { disk, label, options, real: Some((root, lock)) }.check_owner(path)
     }
 
     /// The same on a simulated disk. The store then has no thread, and does its work inside `poll`.
     pub fn in_memory(disk: &MemoryDisk, identity: Identity, options: Options) -> std::result::Result<Self, OpenError> {
-        Self { disk: Arc::new(disk.clone()), identity, options, was_damaged: false, real: None }
-            .check_owner(Path::new("memory"))
+        let disk = Arc::new(disk.clone());
+        let label = LabelFile::new(disk.clone(), Label::new(identity));
+        Self { disk, label, options, real: None }.check_owner(Path::new("memory"))
     }
 
-    fn check_owner(mut self, path: &Path) -> std::result::Result<Self, OpenError> {
-        let (path, expected) = (path.to_owned(), self.identity);
+    fn check_owner(self, path: &Path) -> std::result::Result<Self, OpenError> {
+        let (path, expected) = (path.to_owned(), self.label.get().identity);
         let label = match self.disk.read(LABEL_PATH) {
-            Ok(bytes) => LABEL.unseal(&bytes, Label::parse),
+            Ok(bytes) => Label::decode(&bytes),
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(self),
             Err(error) => return Err(OpenError::Unusable { path, cause: format!("{LABEL_PATH}: {error}") }),
         };
@@ -124,7 +93,7 @@ impl DataDir {
             Err(error @ FormatError::Version(_)) => Err(OpenError::Unusable { path, cause: error.to_string() }),
             // `load` reports a damaged label.
             _ => {
-                self.was_damaged = label.is_ok_and(|label| label.was_damaged);
+                label.into_iter().for_each(|found| self.label.adopt(found));
                 Ok(self)
             }
         }
@@ -140,7 +109,9 @@ impl DataDir {
         disk.sync_directory("").context("sync", "the data directory")?;
         let has = |name: &str| names.iter().any(|found| found == name);
         let mut phase = if [LABEL_PATH, DAMAGED].into_iter().chain(PARTS).any(has) {
-            LABEL.load(disk, LABEL_PATH, Label::parse)?.phase
+            let bytes = disk.read(LABEL_PATH).context("read", LABEL_PATH)?;
+            self.label.adopt(Label::decode(&bytes).map_err(|error| error.in_sealed(LABEL_PATH))?);
+            self.label.get().phase
         } else {
             self.enter(Phase::Creating)?
         };
@@ -164,26 +135,23 @@ impl DataDir {
             Some((root, _)) => ChunkStore::open_threaded(self.disk.clone(), root, self.options, wake)?,
             None => ChunkStore::open_inline(self.disk.clone(), self.options)?,
         };
-        Ok(Contents { log, records, store })
+        Ok(Contents { log, records, store: store.labelled(self.label.clone()) })
     }
 
     /// Gives up the log and the store together. The next `load` moves them to `damaged/`, in place of any earlier
     /// ones, and starts empty.
     pub fn set_aside(&mut self) -> Result<()> {
-        self.was_damaged = true;
         self.disk.remove(DAMAGED).context("remove", DAMAGED)?;
-        self.enter(Phase::SettingAside).map(drop)
+        self.label.change(|label| (label.phase, label.was_damaged) = (Phase::SettingAside, true))
     }
 
     /// Whether contents were ever set aside here. If so, empty contents do not mean that the replica never voted.
     pub fn was_damaged(&self) -> bool {
-        self.was_damaged
+        self.label.get().was_damaged
     }
 
     fn enter(&self, phase: Phase) -> Result<Phase> {
-        let Identity { cluster, replica } = self.identity;
-        let body = [&cluster.0[..], &replica.0, &[phase as u8, self.was_damaged.into()]].concat();
-        LABEL.save(&*self.disk, LABEL_PATH, &body).map(|()| phase)
+        self.label.change(|label| label.phase = phase).map(|()| phase)
     }
 }
 

@@ -16,7 +16,7 @@ pub enum FormatError {
     Truncated,
     #[error("its checksum does not match")]
     Checksum,
-    #[error("it has format version {0}, and this release reads version {VERSION}; use the release that wrote it")]
+    #[error("it has format version {0}, which this release does not read; use the release that wrote it")]
     Version(u32),
     #[error("{0}")]
     Invalid(&'static str),
@@ -27,6 +27,14 @@ pub type Parsed<T> = std::result::Result<T, FormatError>;
 impl FormatError {
     pub(crate) fn damage(self, what: &str) -> StorageError {
         StorageError::Damaged(format!("{what}: {self}"))
+    }
+
+    /// Another release's file is not damage, or a downgrade would set good data aside.
+    pub(crate) fn in_sealed(self, path: &str) -> StorageError {
+        match self {
+            Self::Version(_) => StorageError::Io(format!("cannot read {path}: {self}")),
+            _ => self.damage(path),
+        }
     }
 }
 
@@ -41,43 +49,52 @@ impl Kind {
 
     /// The fields after the header.
     pub fn fields(self, bytes: &[u8]) -> Parsed<Fields<'_>> {
+        first_version(self.versioned_fields(bytes)?)
+    }
+
+    fn versioned_fields(self, bytes: &[u8]) -> Parsed<(u32, Fields<'_>)> {
         let mut fields = Fields(bytes);
         if fields.array()? != *self.0 {
             return Err(FormatError::Invalid("it is another kind of file"));
         }
-        match fields.u32()? {
-            VERSION => Ok(fields),
-            other => Err(FormatError::Version(other)),
-        }
+        Ok((fields.u32()?, fields))
     }
 
     /// Replaces a small file, atomically and durably, with a header, `body` and a checksum.
     pub fn save(self, disk: &dyn Disk, path: &str, body: &[u8]) -> Result<()> {
-        let mut bytes = self.header();
-        bytes.extend(body);
+        self.save_version(VERSION, disk, path, body)
+    }
+
+    pub fn save_version(self, version: u32, disk: &dyn Disk, path: &str, body: &[u8]) -> Result<()> {
+        let mut bytes = [&self.0[..], &version.to_le_bytes(), body].concat();
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
         replace(disk, &format!("{path}.new"), path, &bytes)?;
         let directory = path.rsplit_once('/').map_or("", |(directory, _)| directory);
         disk.sync_directory(directory).context("sync the directory of", path)
     }
 
-    /// Reads what `save` wrote. Another release's file is not damage, or a downgrade would set good data aside.
+    /// Reads what `save` wrote.
     pub fn load<T>(self, disk: &dyn Disk, path: &str, parse: impl FnOnce(&mut Fields) -> Parsed<T>) -> Result<T> {
-        self.unseal(&disk.read(path).context("read", path)?, parse).map_err(|error| match error {
-            FormatError::Version(_) => StorageError::Io(format!("cannot read {path}: {error}")),
-            _ => error.damage(path),
-        })
+        self.unseal(&disk.read(path).context("read", path)?, parse).map_err(|error| error.in_sealed(path))
     }
 
     pub fn unseal<T>(self, bytes: &[u8], parse: impl FnOnce(&mut Fields) -> Parsed<T>) -> Parsed<T> {
+        let mut fields = first_version(self.unseal_any_version(bytes)?)?;
+        let value = parse(&mut fields)?;
+        fields.end().map(|()| value)
+    }
+
+    pub fn unseal_any_version(self, bytes: &[u8]) -> Parsed<(u32, Fields<'_>)> {
         let (covered, checksum) = bytes.split_last_chunk().ok_or(FormatError::Truncated)?;
         if crc32fast::hash(covered) != u32::from_le_bytes(*checksum) {
             return Err(FormatError::Checksum);
         }
-        let mut fields = self.fields(covered)?;
-        let value = parse(&mut fields)?;
-        fields.end().map(|()| value)
+        self.versioned_fields(covered)
     }
+}
+
+fn first_version((version, fields): (u32, Fields<'_>)) -> Parsed<Fields<'_>> {
+    if version == VERSION { Ok(fields) } else { Err(FormatError::Version(version)) }
 }
 
 /// The bytes that are still to be parsed.

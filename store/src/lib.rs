@@ -11,14 +11,16 @@ mod data_dir;
 mod disk;
 mod format;
 mod index;
+mod label;
 mod log;
 mod state;
 #[cfg(test)]
 mod tests;
 
-pub use data_dir::{Contents, DataDir, Identity, OpenError};
+pub use data_dir::{Contents, DataDir, OpenError};
 pub use disk::MemoryDisk;
 pub use format::FormatError;
+pub use label::Identity;
 pub use log::SegmentLog;
 pub use state::ChunkStore;
 pub use state::chunk::{Entry, MAX_CHUNK_BYTES, chunk_entries};

@@ -15,6 +15,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use spider_core::crypto::Digest;
+use spider_core::level::Level;
 use spider_core::storage::{CheckpointId, ReadState, Result, Space, State, StorageError, Store, StoreEvent};
 use spider_core::types::Seq;
 
@@ -26,6 +27,7 @@ use self::runner::{Inline, Runner, Threaded};
 use self::worker::{Finished, Job, Outcome, Step, Worker};
 use crate::disk::{Context, Disk};
 use crate::format::FormatError;
+use crate::label::LabelFile;
 use crate::{MemoryDisk, Options, index};
 
 const INDEX: &str = "store/index";
@@ -42,6 +44,9 @@ pub struct ChunkStore {
     pinned: Vec<Arc<Manifest>>,
     failure: Option<StorageError>,
     runner: Box<dyn Runner>,
+    level: Level,
+    /// Where the level is kept, unless the store has no data directory around it.
+    label: Option<Arc<LabelFile>>,
 }
 
 impl ChunkStore {
@@ -83,7 +88,21 @@ impl ChunkStore {
     fn new(archive: Arc<Archive>, spaces: [Overlay; 2], runner: Box<dyn Runner>) -> Self {
         let catalog = archive.catalog();
         let (checkpoints, target) = (catalog.checkpoints, catalog.target);
-        Self { spaces, archive, checkpoints, target, pinned: Vec::new(), failure: None, runner }
+        Self {
+            spaces,
+            archive,
+            checkpoints,
+            target,
+            pinned: Vec::new(),
+            failure: None,
+            runner,
+            level: Level::FIRST,
+            label: None,
+        }
+    }
+
+    pub(crate) fn labelled(self, label: Arc<LabelFile>) -> Self {
+        Self { level: label.get().level, label: Some(label), ..self }
     }
 
     fn next_finished(&mut self, wait: bool) -> Result<Option<Finished>> {
@@ -245,5 +264,17 @@ impl Store for ChunkStore {
 
     fn set_note(&mut self, name: &str, value: Bytes) -> Result<()> {
         self.archive.commit(|catalog| _ = catalog.notes.insert(name.into(), value))
+    }
+
+    fn level(&self) -> Level {
+        self.level
+    }
+
+    fn raise_level(&mut self, level: Level) -> Result<()> {
+        if level > self.level {
+            self.label.iter().try_for_each(|file| file.change(|label| label.level = level))?;
+            self.level = level;
+        }
+        Ok(())
     }
 }

@@ -1,6 +1,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use spider_core::level::Level;
 use spider_core::storage::{Log, StorageError};
 
 use super::*;
@@ -57,8 +58,9 @@ fn a_later_format_is_refused_and_is_not_damage() {
     for path in ["identity", "log/segments", "store/catalog"] {
         let disk = MemoryDisk::new(0);
         load(&disk).unwrap();
+        let later = if path == "identity" { Level::NEWEST.next().number() as u8 } else { 2 };
         disk.edit(path, |bytes| {
-            bytes[4] = 2;
+            bytes[4] = later;
             bytes.truncate(bytes.len() - 4);
             bytes.extend(crc32fast::hash(bytes).to_le_bytes());
         });
@@ -66,8 +68,25 @@ fn a_later_format_is_refused_and_is_not_damage() {
             Err(OpenError::Unusable { cause, .. }) | Ok(Err(StorageError::Io(cause))) => cause,
             _ => panic!("{path} was not refused"),
         };
-        assert!(message.contains("format version 2"), "{message}");
+        assert!(message.contains(&format!("format version {later}")), "{message}");
     }
+}
+
+#[test]
+fn a_raised_level_is_the_version_of_the_identity_file_and_outlasts_the_contents() {
+    let (root, mut directory) = real(Options::TINY);
+    let version = || fs::read(root.path().join("identity")).unwrap()[4];
+    let mut store = store_of(&directory);
+    store.raise_level(Level::FIRST).unwrap();
+    assert_eq!(version(), 1);
+    store.raise_level(Level::NEWEST).unwrap();
+    store.raise_level(Level::FIRST).unwrap();
+    store.clear().unwrap();
+    drop(store);
+    directory.set_aside().unwrap();
+    drop(directory);
+    let directory = DataDir::open(root.path(), IDENTITY, Options::TINY).unwrap();
+    assert_eq!((store_of(&directory).level(), u32::from(version())), (Level::NEWEST, Level::NEWEST.number()));
 }
 
 #[test]

@@ -7,6 +7,7 @@ use bytes::{Buf, Bytes};
 use prost::Message;
 use spider_core::application::{Application, Caller, Clock};
 use spider_core::crypto::Digest;
+use spider_core::level::Level;
 use spider_core::proto::Record;
 use spider_core::proto::record::Kind;
 use spider_core::storage::{CheckpointId, Log, ReadState, Result, Space, State, Store, StoreEvent};
@@ -191,6 +192,14 @@ impl Store for ProbedStore {
     fn set_note(&mut self, name: &str, value: Bytes) -> Result<()> {
         self.store.set_note(name, value)
     }
+
+    fn level(&self) -> Level {
+        self.store.level()
+    }
+
+    fn raise_level(&mut self, level: Level) -> Result<()> {
+        self.store.raise_level(level)
+    }
 }
 
 pub struct ProbedApplication {
@@ -230,5 +239,9 @@ impl Application for ProbedApplication {
 
     fn tick(&self, state: &mut dyn State, clock: Clock) -> Result<()> {
         self.store.tick(state, clock)
+    }
+
+    fn set_level(&mut self, level: Level) {
+        self.store.set_level(level);
     }
 }
