@@ -1,7 +1,7 @@
 //! The real clocks, as the protocol takes them.
 
 use std::pin::Pin;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use spider_core::types::Now;
 use tokio::time::Sleep;
@@ -11,28 +11,46 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 /// Make it inside a tokio runtime.
 #[derive(Debug)]
 pub struct Clock {
-    start: Instant,
+    start: Duration,
     /// One timer serves every sleep, because moving it later is nearly free.
     timer: Pin<Box<Sleep>>,
 }
 
 impl Clock {
     pub fn start() -> Self {
-        Self { start: Instant::now(), timer: Box::pin(tokio::time::sleep(LONGEST_SLEEP)) }
+        Self { start: uptime(), timer: Box::pin(tokio::time::sleep(LONGEST_SLEEP)) }
     }
 
     pub fn now(&self) -> Now {
         let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Now { monotonic: self.start.elapsed(), wall_ms: wall.as_millis() as u64 }
+        Now { monotonic: self.elapsed(), wall_ms: wall.as_millis() as u64 }
+    }
+
+    fn elapsed(&self) -> Duration {
+        uptime().saturating_sub(self.start)
     }
 
     /// Waits for a monotonic time. If that has come, it only lets other tasks run.
     pub async fn sleep_until(&mut self, monotonic: Duration) {
-        let now = self.start.elapsed();
-        if monotonic <= now {
+        let left = monotonic.saturating_sub(self.elapsed());
+        if left.is_zero() {
             return tokio::task::yield_now().await;
         }
-        self.timer.as_mut().reset((self.start + monotonic.min(now + LONGEST_SLEEP)).into());
+        // tokio's timers run on the slewed clock, so this may end a little early or late.
+        self.timer.as_mut().reset(tokio::time::Instant::now() + left.min(LONGEST_SLEEP));
         self.timer.as_mut().await;
     }
+}
+
+/// A time daemon can change the rate of `Instant` by a tenth, which would end leases early. It cannot change this one's.
+#[cfg(target_os = "linux")]
+fn uptime() -> Duration {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::MonotonicRaw);
+    Duration::try_from(time).unwrap_or_default()
+}
+
+#[cfg(not(target_os = "linux"))]
+fn uptime() -> Duration {
+    static FIRST_USE: std::sync::LazyLock<std::time::Instant> = std::sync::LazyLock::new(std::time::Instant::now);
+    FIRST_USE.elapsed()
 }

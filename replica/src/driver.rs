@@ -81,6 +81,7 @@ impl Driver {
             let envelope = self.liar.tamper(envelope);
             self.network.send(envelope.to, envelope.message);
         }
+        self.network.require_level(self.core.required_level());
         let links = self.core.links();
         if links_version.replace(links.version) != Some(links.version) {
             self.network.accept(&links.known);

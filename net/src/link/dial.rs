@@ -67,7 +67,7 @@ async fn open(endpoint: &Endpoint, address: &str, expects: Option<PublicKey>) ->
     // The delay depends on the other end's region, which comes with its answer.
     let (hand_over, outgoing) = tokio::sync::oneshot::channel();
     let mut request = Request::new(outgoing.into_stream().flat_map(futures::stream::iter).flatten());
-    *request.metadata_mut() = identity.headers(expects);
+    *request.metadata_mut() = endpoint.headers(expects);
     let origin = Uri::from_static("https://spider");
     let in_agreement = |key| identity.genesis.index_of(&key).is_some();
     let response = match endpoint.role {
@@ -85,13 +85,14 @@ async fn open(endpoint: &Endpoint, address: &str, expects: Option<PublicKey>) ->
     if expects.is_some_and(|expected| expected != key) {
         return Err(wrong_key(key));
     }
-    let location = identity.check(&headers)?;
+    let greeting = identity.check(&headers)?;
+    endpoint.check_level(greeting.level)?;
     let capacity = if endpoint.role == Role::Client { CLIENT_QUEUE_BYTES } else { REPLICA_QUEUE_BYTES };
-    let (outbox, outgoing) = outbox(capacity, location.delay)?;
+    let (outbox, outgoing) = outbox(capacity, greeting.delay)?;
     let _ = hand_over.send(outgoing);
     // hyper winds a connection down once its last sender is gone.
     let (guard, meter) = (Box::new((tasks, sender)), Arc::default());
-    Ok(Connection { key, role: Role::Replica, region: location.region, incoming, outbox, meter, _guard: guard })
+    Ok(Connection { key, role: Role::Replica, greeting, incoming, outbox, meter, _guard: guard })
 }
 
 fn failed(step: &str, error: &dyn Error) -> Status {

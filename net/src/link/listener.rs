@@ -1,10 +1,10 @@
 //! Accepts connections, and turns those that pass the handshake into links.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use futures::stream::BoxStream;
@@ -35,8 +35,25 @@ const MAX_HANDSHAKES: usize = 512;
 /// What every accepted connection needs.
 pub struct Door {
     pub endpoint: Arc<Endpoint>,
-    pub replicas: Mutex<BTreeSet<PublicKey>>,
+    pub replicas: Mutex<BTreeMap<PublicKey, Expected>>,
     pub arrivals: mpsc::Sender<Connection>,
+}
+
+/// A replica whose link is accepted.
+pub struct Expected {
+    pub name: String,
+    pub refusal_logged: Option<Instant>,
+}
+
+impl Door {
+    fn log_refusal(&self, key: PublicKey, status: &Status) {
+        if let Some(replica) = lock(&self.replicas).get_mut(&key)
+            && replica.refusal_logged.is_none_or(|at| at.elapsed() >= WARNING_PERIOD)
+        {
+            replica.refusal_logged = Some(Instant::now());
+            tracing::warn!(peer = ?replica.name, "refused a link: {}", status.message());
+        }
+    }
 }
 
 struct Handshake {
@@ -86,7 +103,7 @@ fn end_one(handshakes: &mut Vec<Handshake>) {
 async fn serve(stream: TcpStream, door: Arc<Door>, shaking: oneshot::Receiver<Infallible>) -> Option<()> {
     let deadline = tokio::time::Instant::now() + HANDSHAKE_TIME;
     let (key, stream) = tokio::time::timeout_at(deadline, door.endpoint.tls.accept(stream)).await.ok()?.ok()?;
-    let is_replica = lock(&door.replicas).contains(&key);
+    let is_replica = lock(&door.replicas).contains_key(&key);
     let (window, frame, ping) = match is_replica {
         true => (REPLICA_WINDOW, 256 * KIB, PING_INTERVAL),
         // A client pings often enough by itself. This only finds the dead ones.
@@ -153,27 +170,30 @@ type Outgoing = BoxStream<'static, Result<Frame, Status>>;
 
 impl Gate {
     async fn open(&self, role: Role, request: Request<Streaming<Frame>>) -> Result<Response<Outgoing>, Status> {
-        let identity = &self.door.endpoint.identity;
-        let location = identity.check(request.metadata())?;
+        let endpoint = &self.door.endpoint;
+        let greeting = endpoint.identity.check(request.metadata())?;
         if role == Role::Replica && !self.is_replica {
             return Err(Status::permission_denied("it does not know this replica; has the group been added?"));
+        }
+        if role == Role::Replica {
+            endpoint.check_level(greeting.level).inspect_err(|status| self.door.log_refusal(self.key, status))?;
         }
         let opened = lock(&self.opened).take().ok_or_else(|| Status::already_exists("a connection has one link"))?;
         let slot = self.door.arrivals.reserve().await.map_err(|_| Status::unavailable("it is stopping"))?;
         let capacity = if role == Role::Client { CLIENT_QUEUE_BYTES } else { REPLICA_QUEUE_BYTES };
-        let (outbox, outgoing) = outbox(capacity, location.delay)?;
+        let (outbox, outgoing) = outbox(capacity, greeting.delay)?;
         let (guard, dropped) = oneshot::channel();
         let _ = opened.send(dropped);
         slot.send(Connection {
             key: self.key,
             role,
-            region: location.region,
+            greeting,
             incoming: request.into_inner(),
             outbox,
             meter: self.meter.clone(),
             _guard: Box::new(guard),
         });
-        Ok(Response::from_parts(identity.headers(None), outgoing.map(Ok).boxed(), Default::default()))
+        Ok(Response::from_parts(endpoint.headers(None), outgoing.map(Ok).boxed(), Default::default()))
     }
 }
 

@@ -20,18 +20,20 @@ mod tests;
 mod tls;
 mod traffic;
 mod transport;
+mod twins;
 
 #[allow(clippy::default_constructed_unit_structs, reason = "generated code")]
 mod grpc {
     include!(concat!(env!("OUT_DIR"), "/spider.v1.rs"));
 }
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 pub use dial::DialFailure;
 pub use handshake::Identity;
 pub use network::Network;
 use spider_core::crypto::PublicKey;
+use spider_core::level::Level;
 use spider_core::node::Peer;
 use spider_proto::Message;
 pub use traffic::Traffic;
@@ -58,6 +60,11 @@ struct Endpoint {
     identity: Identity,
     role: Role,
     tls: tls::Tls,
+    /// The newest level that this end runs, and the least that it asks of replicas.
+    level: Level,
+    required_level: Mutex<Level>,
+    /// Random, and fresh at every start.
+    instance: u64,
 }
 
 /// A stream that has passed the handshake. Dropping it closes its socket.
@@ -65,7 +72,7 @@ struct Connection {
     key: PublicKey,
     /// The other end's.
     role: Role,
-    region: String,
+    greeting: handshake::Greeting,
     incoming: tonic::Streaming<codec::Frame>,
     outbox: outbox::Outbox,
     meter: Arc<meter::Meter>,

@@ -7,6 +7,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use spider_core::crypto::PublicKey;
+use spider_core::level::Level;
 use spider_core::node::{Peer, TICK};
 use spider_proto::{Member, Message};
 use tokio::sync::mpsc;
@@ -15,10 +16,11 @@ use tokio::task::JoinSet;
 use super::codec::Frame;
 use super::dialer::Dialer;
 use super::eviction::{KNOWN_CLIENTS, STRANGERS, over_limit};
-use super::listener::{Door, listen};
+use super::listener::{Door, Expected, listen};
 use super::table::{Class, Table};
 use super::tls::Tls;
 use super::transport::lock;
+use super::twins::Twins;
 use super::{Connection, DialFailure, Endpoint, Event, Identity, LinkId, Role, Traffic};
 
 /// How long a link that is no longer wanted has to send what it still holds.
@@ -33,8 +35,8 @@ pub struct Network {
     table: Table,
     dialer: Dialer,
     listening: Option<Listening>,
-    /// The regions of the known replicas.
-    regions: BTreeMap<PublicKey, String>,
+    known: BTreeMap<PublicKey, Member>,
+    twins: Twins,
     /// Connections that wait for the next turn, and whether this end dialled them.
     arrived: Vec<(Connection, bool)>,
     lingering: Vec<(Instant, Connection)>,
@@ -50,12 +52,21 @@ struct Listening {
 
 impl Network {
     pub fn for_client(identity: Identity) -> Self {
-        Self::new(identity, Role::Client, Traffic::default())
+        Self::new(identity, Role::Client, Level::NEWEST, Traffic::default())
     }
 
     pub fn for_replica(identity: Identity, listener: std::net::TcpListener, traffic: Traffic) -> io::Result<Self> {
+        Self::listening(identity, listener, Level::NEWEST, traffic)
+    }
+
+    pub(super) fn listening(
+        identity: Identity,
+        listener: std::net::TcpListener,
+        level: Level,
+        traffic: Traffic,
+    ) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
-        let mut network = Self::new(identity, Role::Replica, traffic);
+        let mut network = Self::new(identity, Role::Replica, level, traffic);
         let (sender, arrivals) = mpsc::channel(64);
         let door =
             Arc::new(Door { endpoint: network.endpoint.clone(), replicas: Default::default(), arrivals: sender });
@@ -65,14 +76,16 @@ impl Network {
         Ok(network)
     }
 
-    fn new(identity: Identity, role: Role, traffic: Traffic) -> Self {
-        let endpoint = Arc::new(Endpoint { tls: Tls::new(&identity.key), identity, role });
+    pub(super) fn new(identity: Identity, role: Role, level: Level, traffic: Traffic) -> Self {
+        let (tls, instance) = (Tls::new(&identity.key), u64::from_le_bytes(crate::random()));
+        let endpoint = Arc::new(Endpoint { tls, identity, role, level, required_level: Level::FIRST.into(), instance });
         Self {
             table: Table::new(),
             dialer: Dialer::new(endpoint.clone()),
             endpoint,
             listening: None,
-            regions: BTreeMap::new(),
+            known: BTreeMap::new(),
+            twins: Twins::default(),
             arrived: Vec::new(),
             lingering: Vec::new(),
             swept: Instant::now(),
@@ -89,12 +102,28 @@ impl Network {
 
     /// Accepts links from these replicas, and closes those of all others.
     pub fn accept(&mut self, known: &[Member]) {
-        let region = |member: &Member| Some((PublicKey::parse(&member.key)?, member.region.clone()));
-        self.regions = known.iter().filter_map(region).collect();
+        self.known = known.iter().filter_map(|member| Some((PublicKey::parse(&member.key)?, member.clone()))).collect();
         if let Some(listening) = &self.listening {
-            *lock(&listening.door.replicas) = self.regions.keys().copied().collect();
+            let expected = |member: &Member| Expected { name: member.name.clone(), refusal_logged: None };
+            *lock(&listening.door.replicas) = self.known.iter().map(|(key, member)| (*key, expected(member))).collect();
         }
-        self.close_unwanted(false, |network, key| network.regions.contains_key(&key));
+        self.twins.retain(|key| self.known.contains_key(key));
+        self.close_unwanted(false, |network, key| network.known.contains_key(&key));
+    }
+
+    /// Closes and refuses the links of replicas whose release does not run this level. Clients may be of any release.
+    pub fn require_level(&mut self, level: Level) {
+        if std::mem::replace(&mut *lock(&self.endpoint.required_level), level) >= level {
+            return;
+        }
+        for id in self.table.replicas.values().flatten().copied().collect::<Vec<_>>() {
+            let Connection { key, greeting, .. } = &self.table.links[&id].connection;
+            if let Err(status) = self.endpoint.check_level(greeting.level) {
+                let name = self.known.get(key).map_or("", |member| &member.name);
+                tracing::warn!(peer = ?name, "closed a link: {}", status.message());
+                self.table.remove(id);
+            }
+        }
     }
 
     /// Queues the message. It is dropped if there is no link, or if the link's queue is full.
@@ -204,13 +233,17 @@ impl Network {
     fn admit(&mut self, connection: Connection, class: Class, dialled: bool) {
         let key = connection.key;
         let wanted = match class {
+            Class::Replica if self.endpoint.check_level(connection.greeting.level).is_err() => false,
             Class::Replica if dialled => self.dialer.wants(key) && self.table.find(key, true).is_none(),
-            Class::Replica => self.regions.contains_key(&key),
+            Class::Replica => self.known.contains_key(&key),
             _ => true,
         };
         let by_seed = dialled && !self.dialer.names(key);
         if wanted && !(by_seed && self.table.replicas.len() >= MAX_LINKS_BY_SEED) {
-            let sent = self.traffic.sent_to(self.region_label(&connection.region), class == Class::Replica);
+            if let Some(member) = self.known.get(&key).filter(|_| class == Class::Replica) {
+                self.twins.on_link(Instant::now(), key, &member.name, connection.greeting.instance);
+            }
+            let sent = self.traffic.sent_to(self.region_label(&connection.greeting.region), class == Class::Replica);
             self.table.insert(connection, class, dialled, sent);
         }
     }
@@ -218,7 +251,8 @@ impl Network {
     /// A peer names its own region, so only those that are known from elsewhere become labels.
     fn region_label<'a>(&self, claimed: &'a str) -> &'a str {
         let Identity { region, agreement, .. } = &self.endpoint.identity;
-        let mut known = self.regions.values().chain(agreement.iter().map(|entry| &entry.region)).chain([region]);
+        let members = self.known.values().map(|member| &member.region);
+        let mut known = members.chain(agreement.iter().map(|entry| &entry.region)).chain([region]);
         if known.any(|region| region == claimed) { claimed } else { "other" }
     }
 
@@ -241,6 +275,12 @@ impl Network {
         self.swept = Instant::now();
         self.lingering.retain(|(until, _)| *until > self.swept);
         self.table.forget_idle_keys();
+        for (key, member) in &self.known {
+            let instance =
+                |dialled| Some(self.table.links[&self.table.find(*key, dialled)?].connection.greeting.instance);
+            let is_double = instance(true).zip(instance(false)).is_some_and(|(one, other)| one != other);
+            self.twins.on_sweep(self.swept, *key, &member.name, is_double);
+        }
         for (class, allowance) in [(Class::Client, KNOWN_CLIENTS), (Class::Stranger, STRANGERS)] {
             self.evict(class, allowance.connections, |_| 1);
             self.evict(class, allowance.bytes, |connection| connection.meter.held() + connection.outbox.held());

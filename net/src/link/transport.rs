@@ -11,12 +11,17 @@ pub const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 /// A link that is silent this long is pinged.
 pub const PING_INTERVAL: Duration = Duration::from_secs(2);
 pub const PING_TIMEOUT: Duration = Duration::from_secs(5);
+/// A link on which nothing arrives for this long is dead.
+pub const SILENCE: Duration = PING_INTERVAL.saturating_add(PING_TIMEOUT);
 /// The HTTP/2 window for what a replica sends: 32 MiB/s over a round trip of 250 ms.
 pub const REPLICA_WINDOW: u32 = 8 * MIB as u32;
 /// For what a client sends: its largest request in one round trip.
 pub const CLIENT_WINDOW: u32 = 2 * MIB as u32;
 /// What HTTP/2 may take from an outbox before it has written it. Control messages cannot overtake that.
 pub const SEND_BUFFER_BYTES: usize = 128 * KIB;
+
+/// A warning about one peer is repeated no sooner than this.
+pub const WARNING_PERIOD: Duration = Duration::from_secs(60);
 
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

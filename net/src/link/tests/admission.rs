@@ -1,5 +1,7 @@
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
+use spider_core::level::Level;
+
 use super::*;
 
 #[tokio::test]
@@ -48,6 +50,31 @@ async fn a_replica_is_linked_only_while_it_is_known() {
     until([&mut a, &mut b], |[a, _]| a.failure().is_some()).await;
     assert_eq!(a.messages(), [&control(1)]);
     assert_eq!(b.events, [Event::Connected(Peer::Replica(a.key())), Event::Disconnected(Peer::Replica(a.key()))]);
+}
+
+#[tokio::test]
+async fn a_required_level_keeps_out_older_replicas_and_no_client() {
+    let cluster = genesis().0;
+    let (mut old, mut new) = (Node::replica(identity(&cluster)), Node::replica(identity(&cluster)));
+    let socket = bind();
+    old.member.address = socket.local_addr().unwrap().to_string();
+    old.network = Network::listening(old.identity.clone(), socket, Level::FIRST, Traffic::default()).unwrap();
+    old.accept(&new);
+    new.accept(&old);
+    old.dial(&new);
+    new.dial(&old);
+    until([&mut old, &mut new], |nodes| nodes.iter().all(|node| node.connections().len() == 2)).await;
+
+    new.network.require_level(Level::NEWEST);
+    assert!(!new.network.has_links());
+    let is_refused = |node: &&mut Node| node.failure().is_some_and(|failure| failure.reason.contains("only level 1"));
+    until([&mut old, &mut new], |nodes| nodes.iter().all(is_refused)).await;
+
+    let mut client = Node::new(identity(&cluster), None);
+    client.network = Network::new(client.identity.clone(), crate::link::Role::Client, Level::FIRST, Traffic::default());
+    client.dial(&new);
+    until([&mut client, &mut new], |[client, _]| client.network.has_links()).await;
+    assert!(!new.network.has_links());
 }
 
 #[tokio::test]
