@@ -1,6 +1,7 @@
 //! The shape of a simulated deployment.
 
 use spider_core::genesis::Genesis;
+use spider_core::level::Level;
 use spider_core::proto::{ChannelKind, Parameters};
 use spider_kv::messages::Settings;
 
@@ -14,6 +15,8 @@ pub struct GroupShape {
 
 #[derive(Clone, Debug)]
 pub struct Config {
+    /// The level that the cluster starts at.
+    pub level: Level,
     /// The agreement group's f.
     pub faults: usize,
     /// Agreement replicas beyond 3f+1. With any, votes are weighted.
@@ -54,7 +57,8 @@ impl Config {
             ..Genesis::default_parameters()
         };
         let groups = groups.to_vec();
-        Self { faults: 1, spares: 0, stretched: false, groups, z: None, parameters, store: Default::default() }
+        let store = Settings::default();
+        Self { level: Level::NEWEST, faults: 1, spares: 0, stretched: false, groups, z: None, parameters, store }
     }
 
     pub fn random(dice: &mut Dice) -> Self {
@@ -79,6 +83,7 @@ impl Config {
             ..Genesis::default_parameters()
         };
         Self {
+            level: if dice.percent(25) { Level::FIRST } else { Level::NEWEST },
             faults: if dice.percent(10) { 2 } else { 1 },
             spares: dice.pick(&[0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 2]),
             stretched: dice.percent(if groups.is_empty() { 50 } else { 10 }),

@@ -10,6 +10,7 @@ mod dice;
 mod keys;
 mod nemesis;
 mod operation;
+mod recruits;
 mod run;
 mod script;
 mod tally;

@@ -118,7 +118,7 @@ impl Nemesis {
                     later(&mut world.dice, Remedy::Thaw(id));
                 }
             }
-            Fault::Wipe | Fault::Rot if !may_lose_data(world, victim) => return,
+            Fault::Wipe | Fault::Rot if !world.may_fail(victim) => return,
             Fault::Wipe => {
                 world.wipe(victim);
                 later(&mut world.dice, Remedy::Start(victim));
@@ -220,11 +220,6 @@ fn lose_selectively(world: &mut World) {
             rules.iter().any(|(is_kind, receivers)| is_kind(&packet.message) && receivers.contains(&packet.to));
         if is_lost { Fate::Drop } else { Fate::Pass }
     });
-}
-
-fn may_lose_data(world: &mut World, victim: NodeId) -> bool {
-    let (group, faults) = world.group_of(victim);
-    group.into_iter().filter(|&id| id != victim && world.counts_as_fault(id)).count() < faults
 }
 
 fn has_wrong_clock(world: &mut World, id: NodeId) -> bool {

@@ -3,13 +3,13 @@
 use std::fmt;
 use std::panic::catch_unwind;
 
-use crate::adversaries::{AGAINST_AGREEMENT, AGAINST_ANY_GROUP, AS_CLIENT};
 use crate::checkers::Property;
 use crate::config::Config;
-use crate::dice::{Dice, ms};
+use crate::dice::{Dice, ms, secs};
 use crate::nemesis::Nemesis;
+use crate::recruits::{Recruits, hire_client};
 use crate::tally::Tally;
-use crate::workload::{Admin, Intruder, Tenant, User, Watcher};
+use crate::workload::{Admin, Tenant, User, Watcher};
 use crate::world::{NodeId, World};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,10 +61,11 @@ fn simulate(seed: u64) -> Summary {
     admin.set_z(config.z);
     let clients = employ_clients(&mut world, &mut admin);
 
-    let mut recruits = Recruits { chance: world.dice.pick(&[0, 50, 100, 100]), hired: Vec::new(), groups_done: 0 };
+    let mut recruits = Recruits::new(&mut world);
     recruits.infiltrate(&mut world);
     if world.dice.percent(25) {
-        recruits.hire_client(&mut world, &mut admin);
+        let intruder = hire_client(&mut world, &mut admin);
+        world.employ(intruder);
     }
     // Most runs get going first, so that the faults meet a system with data in it.
     if world.dice.percent(70) {
@@ -73,7 +74,9 @@ fn simulate(seed: u64) -> Summary {
     let nemesis = Nemesis::new(&mut world);
     world.employ(nemesis);
     let reshaping = if config.hosts_application() { 0 } else { world.dice.pick(&[0, 0, 2, 5]) };
-    for _ in 0..world.dice.pick(&[30, 50, 100]) {
+    let span = secs(world.dice.pick(&[3, 5, 10]));
+    world.end_faults_after(span);
+    while !world.have_faults_ended() {
         world.run_for(ms(100));
         if admin.work(&mut world) && world.dice.percent(reshaping) {
             admin.reshape(&mut world);
@@ -81,14 +84,7 @@ fn simulate(seed: u64) -> Summary {
         }
     }
 
-    tracing::info!("the faults end");
-    world.dismiss_actors();
-    world.heal();
     world.until("the admin's commands are done", |world| admin.work(world));
-    for (name, id) in recruits.hired {
-        let attacks = world.attacks(id);
-        world.checkers.tally.add(name, attacks);
-    }
     world.conclude(&clients)
 }
 
@@ -110,49 +106,4 @@ fn employ_clients(world: &mut World, admin: &mut Admin) -> Vec<NodeId> {
         clients.push(client);
     }
     clients
-}
-
-struct Recruits {
-    /// For each of a group's f places, in percent.
-    chance: u64,
-    hired: Vec<(&'static str, NodeId)>,
-    /// The agreement group is the first.
-    groups_done: usize,
-}
-
-impl Recruits {
-    /// Puts up to f adversaries into each group that has not had its turn.
-    fn infiltrate(&mut self, world: &mut World) {
-        for group in self.groups_done..=world.groups.len() {
-            let (members, faults) = world.group_of(if group == 0 { 0 } else { world.members(group - 1)[0] });
-            let kinds = [if group == 0 { AGAINST_AGREEMENT } else { &[] }, AGAINST_ANY_GROUP].concat();
-            let mut kind = world.dice.pick(&kinds);
-            for _ in 0..faults {
-                // The first places lead first, collect first, and weigh most.
-                let places = if world.dice.percent(60) { faults } else { members.len() };
-                let id = world.dice.pick(&members[..places]);
-                if world.dice.percent(self.chance) && world.is_correct(id) {
-                    self.hire(world, id, kind);
-                }
-                if world.dice.percent(50) {
-                    kind = world.dice.pick(&kinds);
-                }
-            }
-        }
-        self.groups_done = world.groups.len() + 1;
-    }
-
-    fn hire_client(&mut self, world: &mut World, admin: &mut Admin) {
-        let client = admin.add_client(world, 0, crate::operation::SCRATCH_PREFIX);
-        let kind = world.dice.pick(AS_CLIENT);
-        self.hire(world, client, kind);
-        world.employ(Intruder { client });
-    }
-
-    fn hire(&mut self, world: &mut World, id: NodeId, (name, recruit): (&'static str, crate::adversaries::Recruit)) {
-        tracing::info!("{} is an adversary: {name}", world.name(id));
-        let adversary = recruit(&mut world.dice);
-        world.corrupt(id, adversary);
-        self.hired.push((name, id));
-    }
 }

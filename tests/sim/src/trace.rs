@@ -1,13 +1,29 @@
 //! Short descriptions, for traces and failure reports.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
 use prost::Message as _;
 use spider_core::proto::{Batch, CheckpointClaim, Directory, Message, NewView, ReplicaStatus, Request, ViewChange};
 use spider_core::proto::{Channel, channel, consensus, message};
+use tracing::span::EnteredSpan;
 
 const LONGEST: usize = 200;
 
+/// A span costs time even if nobody prints it.
+static IS_PRINTED: AtomicBool = AtomicBool::new(false);
+
+pub fn at(time: Duration) -> Option<EnteredSpan> {
+    IS_PRINTED.load(Ordering::Relaxed).then(|| tracing::info_span!("at", ms = time.as_millis() as u64).entered())
+}
+
+pub fn on(node: &str) -> Option<EnteredSpan> {
+    IS_PRINTED.load(Ordering::Relaxed).then(|| tracing::info_span!("on", node).entered())
+}
+
 /// Prints what the simulator and the replicas log, each line with its simulated time and its machine.
 pub fn print_trace(level: tracing::Level) {
+    IS_PRINTED.store(true, Ordering::Relaxed);
     let format = tracing_subscriber::fmt().without_time().with_target(false).with_ansi(false);
     // It may be set up already, and the reader of a pipe may have seen enough.
     format.with_max_level(level).log_internal_errors(false).try_init().ok();

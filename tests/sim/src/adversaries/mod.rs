@@ -12,6 +12,7 @@ mod forged_view_change;
 mod forgery;
 mod garbler;
 mod lying_window_moves;
+mod mix;
 mod padding_client;
 mod replaying_leader;
 mod silent_collector;
@@ -35,6 +36,7 @@ pub use forged_view_change::ForgedViewChange;
 pub use forgery::{batch_of, channel_of, consensus_of};
 pub use garbler::Garbler;
 pub use lying_window_moves::LyingWindowMoves;
+pub use mix::{Cue, Mix, Repertoire};
 pub use padding_client::PaddingClient;
 pub use replaying_leader::ReplayingLeader;
 pub use silent_collector::SilentCollector;
@@ -50,6 +52,7 @@ pub use two_faced_client::TwoFacedClient;
 pub use wrong_replies::WrongReplies;
 
 use crate::dice::Dice;
+use crate::tally::Tally;
 use crate::world::Role;
 
 pub trait Adversary {
@@ -79,13 +82,16 @@ pub struct Context<'a> {
     pub peers: &'a [Peer],
     /// The keys of all faulty nodes, which collude.
     pub accomplices: &'a [PublicKey],
-    pub(crate) outbox: Vec<(Duration, Envelope)>,
+    pub(crate) passed: Vec<Envelope>,
+    /// Each with its delay.
+    pub(crate) lies: Vec<(Duration, Envelope)>,
+    pub(crate) tally: &'a mut Tally,
     pub(crate) attacks: u64,
 }
 
 impl Context<'_> {
     pub fn send(&mut self, to: Peer, message: Message) {
-        self.outbox.push((Duration::ZERO, Envelope { to, message }));
+        self.passed.push(Envelope { to, message });
     }
 
     /// Sends what a correct node would not, and counts it as an attack.
@@ -95,7 +101,7 @@ impl Context<'_> {
 
     pub fn delay(&mut self, delay: Duration, to: Peer, message: Message) {
         self.attacks += 1;
-        self.outbox.push((delay, Envelope { to, message }));
+        self.lies.push((delay, Envelope { to, message }));
     }
 
     /// Counts a message that was kept back as an attack.

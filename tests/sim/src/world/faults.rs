@@ -135,6 +135,12 @@ impl World {
         node.adversary.is_some() || node.rebuilding.is_some() || node.volume.is_rotten()
     }
 
+    /// Whether its group stays within its f faults if this replica becomes one.
+    pub fn may_fail(&mut self, victim: NodeId) -> bool {
+        let (group, faults) = self.group_of(victim);
+        group.into_iter().filter(|&id| id != victim && self.counts_as_fault(id)).count() < faults
+    }
+
     /// Ends every fault but the adversaries.
     pub fn heal(&mut self) {
         self.reconnect();

@@ -11,7 +11,6 @@ mod process;
 mod roster;
 mod volume;
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use agenda::Agenda;
@@ -56,6 +55,7 @@ enum Event {
         life: u64,
     },
     Act(usize),
+    FaultsEnd,
 }
 
 pub struct World {
@@ -69,9 +69,12 @@ pub struct World {
     agenda: Agenda<Event>,
     network: Network,
     nodes: Vec<Node>,
-    by_key: BTreeMap<PublicKey, NodeId>,
+    /// The first bytes of each node's key, which are quick to search.
+    key_starts: Vec<u64>,
     faulty_keys: Vec<PublicKey>,
     actors: Vec<Option<Box<dyn Actor>>>,
+    /// Until then, nothing has to make progress.
+    faults_end: Duration,
     pub(crate) checkers: Checkers,
 }
 
@@ -89,10 +92,25 @@ impl World {
         self.actors.fill_with(|| None);
     }
 
+    /// After this span the actors are dismissed and the world heals, whatever a script is waiting for then.
+    pub fn end_faults_after(&mut self, span: Duration) {
+        self.faults_end = self.now() + span;
+        self.agenda.after(span, Event::FaultsEnd);
+    }
+
+    pub fn have_faults_ended(&self) -> bool {
+        self.faults_end <= self.now()
+    }
+
+    /// How long anything that starts now may take.
+    pub fn patience(&self) -> Duration {
+        PATIENCE + self.faults_end.saturating_sub(self.now())
+    }
+
     pub fn run_for(&mut self, span: Duration) {
         let deadline = self.now() + span;
         while let Some(event) = self.agenda.next(deadline) {
-            let _span = tracing::info_span!("at", ms = self.now().as_millis() as u64).entered();
+            let _span = crate::trace::at(self.now());
             self.process(event);
         }
     }
@@ -112,7 +130,7 @@ impl World {
 
     /// Runs until the condition holds. It is a failure of progress if that takes longer than [`PATIENCE`].
     pub fn until(&mut self, what: &str, holds: impl FnMut(&mut Self) -> bool) {
-        if !self.try_until(PATIENCE, holds) {
+        if !self.try_until(self.patience(), holds) {
             violation!(Progress, "waited {PATIENCE:?} until {what}\n{}", self.report());
         }
     }
@@ -130,6 +148,11 @@ impl World {
             Event::Flush(node) => self.flush(node),
             Event::Reopen { node, life } if self.nodes[node].life == life => self.start(node),
             Event::Reopen { .. } => {}
+            Event::FaultsEnd => {
+                tracing::info!("the faults end");
+                self.dismiss_actors();
+                self.heal();
+            }
             Event::Act(place) => {
                 if let Some(mut actor) = self.actors[place].take() {
                     let pause = actor.act(self);

@@ -54,6 +54,8 @@ pub(super) struct Node {
     pub frozen: Option<Vec<Input>>,
     pub has_resigned: bool,
     pub flush_at: Option<Duration>,
+    /// When the agenda looks at `flush_at`, the latest first.
+    pub alarms: Vec<Duration>,
     /// Flushes in a row after which the process asked for another at once.
     pub spins: u32,
     /// The power fails once it has sent this many more messages.
@@ -89,6 +91,7 @@ impl Node {
             frozen: None,
             has_resigned: false,
             flush_at: None,
+            alarms: Vec::new(),
             spins: 0,
             fuse: None,
             connections: BTreeMap::new(),

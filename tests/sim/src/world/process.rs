@@ -13,6 +13,7 @@ use super::node::{Input, Process};
 use super::{Event, NodeId, Packet, Role, World};
 use crate::adversaries::{Adversary, Context};
 use crate::checkers::violation;
+use crate::trace;
 
 /// What the sockets of a frozen process hold. The rest is lost.
 const FROZEN_BACKLOG: usize = 256;
@@ -26,7 +27,7 @@ impl World {
         if node.process.is_some() {
             return;
         }
-        let _span = tracing::info_span!("on", node = node.name).entered();
+        let _span = trace::on(&node.name);
         tracing::info!("starts");
         node.life += 1;
         node.clock.zero = time;
@@ -122,8 +123,10 @@ impl World {
     }
 
     pub(super) fn handle(&mut self, connection: u64, Packet { from, to, message }: Packet) {
-        let _span = tracing::info_span!("on", node = self.name(to)).entered();
-        tracing::trace!("from {}: {}", self.name(from), crate::trace::describe(&message));
+        let span = trace::on(self.name(to));
+        if span.is_some() {
+            tracing::trace!("from {}: {}", self.name(from), trace::describe(&message));
+        }
         let (peer, now) = (self.nodes[from].as_peer(connection), self.nodes[to].clock.read(self.now()));
         self.flush_soon(to);
         if self.misbehave(to, |adversary, cx| adversary.admit(cx, peer, &message)) == Some(false) {
@@ -150,17 +153,25 @@ impl World {
     }
 
     fn flush_after(&mut self, id: NodeId, delay: Duration) {
-        self.nodes[id].flush_at = Some(self.now() + delay);
-        self.agenda.after(delay, Event::Flush(id));
+        let (at, node) = (self.now() + delay, &mut self.nodes[id]);
+        node.flush_at = Some(at);
+        // Most flushes come before the last one's timer, so one that is still set serves in place of a new one.
+        if node.alarms.last().is_none_or(|next| at < *next) {
+            node.alarms.push(at);
+            self.agenda.after(delay, Event::Flush(id));
+        }
     }
 
     pub(super) fn flush(&mut self, id: NodeId) {
         let time = self.now();
         let node = &mut self.nodes[id];
-        if node.flush_at.take_if(|at| *at == time).is_none() || !node.is_awake() {
-            return;
+        node.alarms.pop();
+        match node.flush_at.take() {
+            Some(at) if at > time => return self.flush_after(id, at - time),
+            Some(_) if node.is_awake() => {}
+            _ => return,
         }
-        let _span = tracing::info_span!("on", node = node.name).entered();
+        let _span = trace::on(&node.name);
         let now = node.clock.read(time);
         let (envelopes, wake_at) = match node.process.as_mut().expect("it is awake") {
             Process::Replica(replica) => match replica.flush(now) {
@@ -223,7 +234,7 @@ impl World {
         if self.nodes[id].links_version == Some(version) {
             return;
         }
-        let find = |member: &Member| self.by_key.get(&PublicKey::parse(&member.key)?).copied();
+        let find = |member: &Member| self.find(&PublicKey::parse(&member.key)?);
         let [dials, accepts] = [dial, known].map(|members| members.iter().filter_map(find).collect());
         let node = &mut self.nodes[id];
         (node.links_version, node.dials, node.accepts) = (Some(version), dials, accepts);
@@ -245,7 +256,7 @@ impl World {
             self.checkers.sent(id, &node.name, node.role, &message);
         }
         let (Peer::Replica(key) | Peer::Client { key, .. }) = to;
-        let Some(&receiver) = self.by_key.get(&key) else { return };
+        let Some(receiver) = self.find(&key) else { return };
         let connection = self.nodes[id].connections.get(&receiver);
         if connection.is_none_or(|&connection| self.nodes[receiver].as_peer(connection) != to) {
             return;
@@ -272,14 +283,16 @@ impl World {
             role: node.role,
             peers: &peers,
             accomplices: &self.faulty_keys,
-            outbox: Vec::new(),
+            passed: Vec::new(),
+            lies: Vec::new(),
+            tally: &mut self.checkers.tally,
             attacks: 0,
         };
         let result = act(adversary.as_mut(), &mut cx);
-        let Context { outbox, attacks, .. } = cx;
+        let Context { passed, lies, attacks, .. } = cx;
         self.nodes[id].adversary = Some(adversary);
         self.nodes[id].attacks += attacks;
-        for (delay, envelope) in outbox {
+        for (delay, envelope) in lies.into_iter().chain(passed.into_iter().map(|envelope| (Duration::ZERO, envelope))) {
             self.send(id, envelope, delay);
         }
         Some(result)

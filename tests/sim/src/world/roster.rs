@@ -1,6 +1,5 @@
 //! The machines of a deployment, and how each is doing.
 
-use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use spider_core::crypto::PublicKey;
@@ -25,6 +24,10 @@ pub struct Group {
     pub retired: bool,
 }
 
+fn start_of(key: &PublicKey) -> u64 {
+    u64::from_le_bytes(key.0.as_chunks().0[0])
+}
+
 impl World {
     /// Starts the agreement group and the admin. No execution group exists yet.
     pub fn found(config: Config, dice: Dice) -> Self {
@@ -40,7 +43,7 @@ impl World {
         let founders = names.iter().enumerate().map(founder).collect();
         let genesis = Genesis::new(founders, key_of("admin"), config.hosts_application(), parameters);
         let mut world = Self {
-            genesis: genesis.expect("the config is valid"),
+            genesis: genesis.and_then(|genesis| genesis.starting_at(config.level)).expect("the config is valid"),
             config,
             dice,
             groups: Vec::new(),
@@ -48,9 +51,10 @@ impl World {
             agenda: Agenda::new(),
             network: Default::default(),
             nodes: Vec::new(),
-            by_key: BTreeMap::new(),
+            key_starts: Vec::new(),
             faulty_keys: Vec::new(),
             actors: Vec::new(),
+            faults_end: Default::default(),
             checkers: Default::default(),
         };
         for (index, name) in names.into_iter().enumerate() {
@@ -87,11 +91,16 @@ impl World {
 
     fn add_node(&mut self, name: String, role: Role, region: usize) -> NodeId {
         let signer = signer_of(&name, self.genesis.cluster_id());
-        self.by_key.insert(signer.public_key(), self.nodes.len());
+        self.key_starts.push(start_of(&signer.public_key()));
         self.nodes.push(Node::new(name, role, region, signer, Volume::new(&mut self.dice)));
         // Others may have been told of this key before its machine existed.
         self.nodes.iter_mut().for_each(|node| node.links_version = None);
         self.nodes.len() - 1
+    }
+
+    pub(crate) fn find(&self, key: &PublicKey) -> Option<NodeId> {
+        let start = start_of(key);
+        self.key_starts.iter().position(|other| *other == start).filter(|&id| self.key(id) == *key)
     }
 
     pub fn agreement(&self) -> Vec<NodeId> {

@@ -29,6 +29,8 @@ fn fixed_seeds_pass_and_reach_every_feature() {
         "view changes",
         "state transfers",
         "storage errors",
+        "changes of behaviour",
+        "reactions",
     ];
     for feature in features {
         assert!(tally.get(feature) > 0, "no {feature} in:\n{tally}");
