@@ -28,6 +28,8 @@ pub struct Config {
     pub z: Option<u32>,
     pub parameters: Parameters,
     pub store: Settings,
+    /// What a backup rests on is signed with Ed25519, which is slow, so that the real check of its origin applies.
+    pub signs_for_backups: bool,
 }
 
 impl GroupShape {
@@ -56,9 +58,17 @@ impl Config {
             sessions_per_client: 16,
             ..Genesis::default_parameters()
         };
-        let groups = groups.to_vec();
-        let store = Settings::default();
-        Self { level: Level::NEWEST, faults: 1, spares: 0, stretched: false, groups, z: None, parameters, store }
+        Self {
+            level: Level::NEWEST,
+            faults: 1,
+            spares: 0,
+            stretched: false,
+            groups: groups.to_vec(),
+            z: None,
+            parameters,
+            store: Settings::default(),
+            signs_for_backups: false,
+        }
     }
 
     pub fn random(dice: &mut Dice) -> Self {
@@ -91,6 +101,7 @@ impl Config {
             groups,
             parameters,
             store: random_settings(dice),
+            signs_for_backups: false,
         }
     }
 

@@ -2,11 +2,15 @@
 
 use std::time::Duration;
 
+use spider_core::level::Rule;
 use spider_core::proto::{Message, consensus, message};
 
 use crate::adversaries::consensus_of;
 use crate::dice::{Dice, ms};
 use crate::world::{Actor, DiskFault, Fate, NodeId, Weather, World};
+
+/// From seconds to decades.
+const WRONG_CLOCKS_MS: &[i64] = &[-1_800_000_000_000, -86_400_000, -60_000, -3000, 3000, 60_000, 86_400_000, 1 << 42];
 
 #[derive(Clone, Copy, Debug)]
 enum Fault {
@@ -45,6 +49,9 @@ pub struct Nemesis {
     climate: Weather,
     longest_pause_ms: u64,
     longest_fault_ms: u64,
+    has_steady_clocks: bool,
+    /// For how long it will once leave the world with whatever is wrong then.
+    absence: Option<Duration>,
     next_fault: Duration,
     remedies: Vec<(Duration, Remedy)>,
 }
@@ -74,7 +81,26 @@ impl Nemesis {
         };
         let (longest_pause_ms, longest_fault_ms) = (dice.pick(&[400, 1500, 4000]), dice.pick(&[300, 1500, 5000]));
         world.set_weather(climate);
-        Self { faults, climate, longest_pause_ms, longest_fault_ms, next_fault: world.now(), remedies: Vec::new() }
+        Self {
+            faults,
+            climate,
+            longest_pause_ms,
+            longest_fault_ms,
+            has_steady_clocks: false,
+            absence: None,
+            next_fault: world.now(),
+            remedies: Vec::new(),
+        }
+    }
+
+    /// From level 2, leases rest on the agreement replicas' monotonic clocks, which must be within 0.02% of true time.
+    pub fn keep_clocks_steady(&mut self) {
+        self.has_steady_clocks = true;
+    }
+
+    pub fn stay_away_for(&mut self, absence: Duration) {
+        self.faults.extend([Fault::Kill, Fault::Freeze, Fault::Blackout, Fault::Partition, Fault::RegionCutOff]);
+        self.absence = Some(absence);
     }
 
     fn strike(&mut self, world: &mut World, fault: Fault) {
@@ -167,7 +193,22 @@ impl Nemesis {
                 world.set_weather(Weather { loss, duplication: 10, lateness: 30, longest_delay_ms });
                 later(&mut world.dice, Remedy::Calm);
             }
-            // With more wrong clocks, a faulty leader could find a quorum for any timestamp.
+            Fault::ClockStep if world.level.has(Rule::Stamps) => {
+                let (share, shared_step) = (world.dice.pick(&[30, 70, 100]), world.dice.pick(WRONG_CLOCKS_MS));
+                for id in machines {
+                    if world.dice.percent(share) {
+                        let step = if world.dice.percent(50) { shared_step } else { world.dice.pick(WRONG_CLOCKS_MS) };
+                        tracing::info!(node = world.name(id), step, "the clock steps");
+                        world.clock(id).offset_ms = step;
+                        if world.dice.percent(70) {
+                            later(&mut world.dice, Remedy::SetClock(id));
+                        }
+                    }
+                }
+                let wrong = agreement.into_iter().filter(|&id| has_wrong_clock(world, id)).count();
+                world.checkers.tally.add("times with over f wrong clocks", u64::from(wrong > world.config.faults));
+            }
+            // At level 1, with more wrong clocks a faulty leader could find a quorum for any timestamp.
             Fault::ClockStep if agreement.iter().any(|&id| has_wrong_clock(world, id)) => return,
             Fault::ClockStep => {
                 let step = world.dice.pick(&[-3_600_000, -3000, 3000, 3_600_000]);
@@ -179,12 +220,24 @@ impl Nemesis {
         world.checkers.tally.add("faults", 1);
     }
 
+    fn start_with_drift(&self, world: &mut World, id: NodeId) {
+        if world.is_up(id) {
+            return;
+        }
+        if self.has_steady_clocks && world.agreement().contains(&id) {
+            world.clock(id).drift = world.dice.within(0..401) as i64 - 200;
+        } else {
+            world.clock(id).rate = world.dice.within(900..1100);
+        }
+        world.start(id);
+    }
+
     fn cure(&self, world: &mut World, remedy: Remedy) {
         match remedy {
-            Remedy::Start(id) => start_with_drift(world, id),
+            Remedy::Start(id) => self.start_with_drift(world, id),
             Remedy::Restart(id) => {
                 world.cut_power(id);
-                start_with_drift(world, id);
+                self.start_with_drift(world, id);
             }
             Remedy::Thaw(id) => world.thaw(id),
             Remedy::MendDisk(id) => world.mend_disk(id),
@@ -226,13 +279,6 @@ fn has_wrong_clock(world: &mut World, id: NodeId) -> bool {
     world.clock(id).offset_ms.unsigned_abs() > world.config.parameters.clock_bound_ms / 2
 }
 
-fn start_with_drift(world: &mut World, id: NodeId) {
-    if !world.is_up(id) {
-        world.clock(id).rate = world.dice.within(900..1100);
-        world.start(id);
-    }
-}
-
 /// Wall clocks wander, and stay within the bound of each other.
 fn drift(world: &mut World) {
     let id = world.dice.index(world.config.agreement_size());
@@ -253,6 +299,10 @@ impl Actor for Nemesis {
             self.next_fault = now + world.dice.millis(1..self.longest_pause_ms);
             if let Some(fault) = world.dice.pick_any(&self.faults) {
                 self.strike(world, fault);
+            }
+            if let Some(absence) = self.absence.take_if(|_| !self.remedies.is_empty() && world.dice.percent(60)) {
+                world.checkers.tally.add("faults that last minutes", 1);
+                return absence;
             }
         }
         drift(world);

@@ -13,7 +13,7 @@ use spider_kv::messages::{self as kv, Cause, Changes, Compare, Delete, Grant, Po
 /// All that a faulty client has rights to.
 pub const SCRATCH_PREFIX: &str = "scratch/";
 pub const LEASE_SECONDS: u64 = 2;
-const REGISTER_PREFIX: &str = "register/";
+pub const REGISTER_PREFIX: &str = "register/";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CallId(pub u64);
@@ -24,6 +24,7 @@ pub enum Key {
     /// It is attached to the lease with this id.
     Leased(i64),
     Scratch,
+    Large,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -35,6 +36,8 @@ pub enum Operation {
     Swap(Key, Option<CallId>),
     Delete(Key),
     Get(Key),
+    /// A read that is ordered as a write, so its result is kept for a retransmission.
+    GetAsWrite(Key),
     WeakGet(Key),
     /// Waits for this revision, and reads the changes of the registers from it on.
     Watch(u64),
@@ -68,6 +71,7 @@ impl Key {
             Self::Register(number) => [REGISTER_PREFIX.as_bytes(), &[number]].concat().into(),
             Self::Leased(lease) => format!("leased/{lease}").into(),
             Self::Scratch => SCRATCH_PREFIX.into(),
+            Self::Large => "large".into(),
         }
     }
 }
@@ -104,6 +108,7 @@ impl Operation {
             Self::Grant(id) => Kind::Grant(Grant { id, ttl_seconds: LEASE_SECONDS as i64 }),
             Self::KeepAlive(id) => Kind::KeepAlive(id),
             Self::Revoke(id) => Kind::Revoke(id),
+            Self::GetAsWrite(key) => Kind::Range(Range::key(key.to_bytes())),
             Self::Get(key) => return Call::StrongRead(frame(Kind::Range(Range::key(key.to_bytes())))),
             Self::WeakGet(key) => {
                 return Call::WeakRead(frame(Kind::Range(Range::key(key.to_bytes()))), Freshness::Monotonic);

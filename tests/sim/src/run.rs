@@ -3,14 +3,19 @@
 use std::fmt;
 use std::panic::catch_unwind;
 
+use spider_core::level::Rule;
+use spider_core::proto::Basis;
+
 use crate::checkers::Property;
 use crate::config::Config;
 use crate::dice::{Dice, ms, secs};
+use crate::episodes;
 use crate::nemesis::Nemesis;
+use crate::plot::Plot;
 use crate::recruits::{Recruits, hire_client};
 use crate::tally::Tally;
 use crate::workload::{Admin, Tenant, User, Watcher};
-use crate::world::{NodeId, World};
+use crate::world::{Actor, NodeId, World};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Summary {
@@ -50,60 +55,143 @@ pub fn run(seed: u64) -> Result<Summary, Failure> {
 }
 
 fn simulate(seed: u64) -> Summary {
-    let mut dice = Dice::new(seed);
-    let config = Config::random(&mut dice);
-    tracing::info!("{config:?}");
-    let mut world = World::found(config.clone(), dice);
-    let mut admin = Admin::default();
-    for (region, shape) in config.groups.iter().enumerate() {
-        admin.add_group(&mut world, region, *shape);
+    let (plot, mut dice) = (Plot::of(seed), Dice::new(seed));
+    let mut run = Run::new(plot, plot.config(&mut dice), dice);
+    run.world.employ_all(std::mem::take(&mut run.load));
+    run.begin_faults();
+    if plot == Plot::Restore {
+        run = run.start_over();
     }
-    admin.set_z(config.z);
-    let clients = employ_clients(&mut world, &mut admin);
-
-    let mut recruits = Recruits::new(&mut world);
-    recruits.infiltrate(&mut world);
-    if world.dice.percent(25) {
-        let intruder = hire_client(&mut world, &mut admin);
-        world.employ(intruder);
+    run.play();
+    let Run { mut world, clients, .. } = run;
+    match plot {
+        Plot::HomeAway => episodes::read_while_home_is_away(&mut world, clients[0]),
+        Plot::TimedLease if world.level.has(Rule::Stamps) => episodes::time_a_lease(&mut world, clients[0]),
+        _ => {}
     }
-    // Most runs get going first, so that the faults meet a system with data in it.
-    if world.dice.percent(70) {
-        world.until("the deployment is set up", |world| admin.work(world));
-    }
-    let nemesis = Nemesis::new(&mut world);
-    world.employ(nemesis);
-    let reshaping = if config.hosts_application() { 0 } else { world.dice.pick(&[0, 0, 2, 5]) };
-    let span = secs(world.dice.pick(&[3, 5, 10]));
-    world.end_faults_after(span);
-    while !world.have_faults_ended() {
-        world.run_for(ms(100));
-        if admin.work(&mut world) && world.dice.percent(reshaping) {
-            admin.reshape(&mut world);
-            recruits.infiltrate(&mut world);
-        }
-    }
-
-    world.until("the admin's commands are done", |world| admin.work(world));
     world.conclude(&clients)
 }
 
-fn employ_clients(world: &mut World, admin: &mut Admin) -> Vec<NodeId> {
-    let mut clients = Vec::new();
-    let count = world.dice.within(2..4);
-    for _ in 0..count {
-        // One region more than there are groups, so that some clients have no local group.
-        let region = world.dice.index(world.config.groups.len() + 1);
-        let client = admin.add_client(world, region, "");
-        let (callers, longest_pause_ms) = (world.dice.pick(&[1, 1, 3]), world.dice.pick(&[200, 600, 1500]));
-        world.employ(User::new(client, callers, longest_pause_ms));
-        if world.dice.percent(25) {
-            world.employ(Watcher::new(client));
+struct Run {
+    plot: Plot,
+    world: World,
+    admin: Admin,
+    recruits: Recruits,
+    clients: Vec<NodeId>,
+    /// What the clients do, until they are set to work.
+    load: Vec<Box<dyn Actor>>,
+    has_leases: bool,
+}
+
+impl Run {
+    fn new(plot: Plot, config: Config, dice: Dice) -> Self {
+        tracing::info!(?plot, "{config:?}");
+        let (mut world, mut admin) = (World::found(config.clone(), dice), Admin::default());
+        for (region, shape) in config.groups.iter().enumerate() {
+            admin.add_group(&mut world, region, *shape);
         }
-        if world.dice.percent(20) {
-            world.employ(Tenant::new(client));
+        admin.set_z(config.z);
+        let (recruits, has_leases) = (Recruits::new(&mut world), plot == Plot::TimedLease);
+        let mut run = Self { plot, world, admin, recruits, clients: Vec::new(), load: Vec::new(), has_leases };
+        (0..run.world.dice.within(2..4)).for_each(|_| run.add_client());
+        run.recruits.infiltrate(&mut run.world);
+        if run.world.dice.percent(25) {
+            run.load.push(Box::new(hire_client(&mut run.world, &mut run.admin)));
         }
-        clients.push(client);
+        run
     }
-    clients
+
+    fn add_client(&mut self) {
+        // One region more than there are groups, so that some clients have no local group.
+        let region = self.world.dice.index(self.world.config.groups.len() + 1);
+        let client = self.admin.add_client(&mut self.world, region, "");
+        let dice = &mut self.world.dice;
+        let longest_pause_ms = if self.plot == Plot::Outage { 8000 } else { dice.pick(&[200, 600, 1500]) };
+        self.load.push(Box::new(User::new(client, dice.pick(&[1, 1, 3]), longest_pause_ms)));
+        if dice.percent(25) {
+            self.load.push(Box::new(Watcher::new(client)));
+        }
+        if dice.percent(20) {
+            self.load.push(Box::new(Tenant::new(client)));
+            self.has_leases = true;
+        }
+        self.clients.push(client);
+    }
+
+    fn finish_commands(&mut self) {
+        self.world.until("the admin's commands are done", |world| self.admin.work(world));
+    }
+
+    fn begin_faults(&mut self) {
+        // Most runs get going first, so that the faults meet a system with data in it.
+        if self.world.dice.percent(70) {
+            self.finish_commands();
+        }
+        let world = &mut self.world;
+        let mut span = secs(world.dice.pick(&[3, 5, 10]));
+        let mut nemesis = Nemesis::new(world);
+        if self.has_leases {
+            nemesis.keep_clocks_steady();
+        }
+        if self.plot == Plot::Outage {
+            let outage = world.dice.millis(120_000..200_000);
+            nemesis.stay_away_for(outage);
+            span += outage;
+        }
+        world.employ(nemesis);
+        world.end_faults_after(span);
+    }
+
+    /// Takes a backup, gives up the cluster, and restores into a new one that has faults of its own.
+    fn start_over(mut self) -> Self {
+        self.finish_commands();
+        let world = &mut self.world;
+        let (pause, basis) = (world.dice.millis(0..2000), world.dice.pick(&[Basis::Ordered, Basis::Stable]));
+        world.run_for(pause);
+        let backup = episodes::take_backup(world, basis);
+        let mut config = self.plot.config(&mut world.dice);
+        config.level = config.level.max(world.level);
+
+        let mut next = Self::new(self.plot, config, Dice::new(world.dice.any()));
+        next.world.succeed(self.world);
+        next.begin_faults();
+        next.finish_commands();
+        episodes::restore(&mut next.world, &backup, next.clients[0], std::mem::take(&mut next.load));
+        next
+    }
+
+    /// Lets the admin work until the faults have ended, and all that the plot asks for is done.
+    fn play(&mut self) {
+        let mut due = self.episodes();
+        let reshaping = if self.world.config.hosts_application() { 0 } else { self.world.dice.pick(&[0, 0, 2, 5]) };
+        while !self.world.have_faults_ended() {
+            let world = &mut self.world;
+            world.run_for(ms(100));
+            if !self.admin.work(world) {
+            } else if let Some(episode) = due.pop_if(|_| world.dice.percent(15)) {
+                episode(world, self.clients[0]);
+            } else if world.dice.percent(reshaping) && (self.plot != Plot::FullHistory || due.is_empty()) {
+                self.admin.reshape(world);
+                self.recruits.infiltrate(world);
+            }
+        }
+        self.finish_commands();
+        due.into_iter().rev().for_each(|episode| episode(&mut self.world, self.clients[0]));
+    }
+
+    /// The last comes first.
+    fn episodes(&mut self) -> Vec<episodes::Episode> {
+        let mut due: Vec<episodes::Episode> = match self.plot {
+            Plot::Backups => vec![episodes::take_any_backup; 2],
+            Plot::RegionAdmin => vec![episodes::manage_a_region],
+            Plot::Relocation => vec![episodes::relocate],
+            Plot::FullHistory => vec![episodes::fill_and_relieve_the_history],
+            Plot::LargeResults => vec![episodes::leave_large_results],
+            _ => Vec::new(),
+        };
+        if self.world.level < self.world.supported_level() && self.world.dice.percent(60) {
+            due.insert(self.world.dice.index(due.len() + 1), episodes::upgrade_and_raise);
+        }
+        due
+    }
 }

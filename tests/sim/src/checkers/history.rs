@@ -3,13 +3,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use bytes::Bytes;
 use spider_core::client::{CallError, Done};
 use spider_kv::messages::Cause;
 
 use super::leases::Leases;
 use super::ledger::Ledger;
-use super::{linearizability, violation};
+use super::{Snapshot, backups, linearizability, violation};
 use crate::operation::{Answer, CallId, Key, Operation};
+use crate::workload::REGISTERS;
 use crate::world::{Execution, NodeId};
 
 /// A machine, and one life of the client on it.
@@ -87,6 +89,38 @@ impl History {
                 let seen = self.seen.entry(instance).or_default();
                 (*seen, self.seen_by_any) = (done.revision.max(*seen), done.revision.max(self.seen_by_any));
             }
+        }
+    }
+
+    pub fn next_call(&self) -> CallId {
+        CallId(self.calls.len() as u64)
+    }
+
+    /// The highest that any client has been shown.
+    pub fn newest_revision(&self) -> u64 {
+        self.seen_by_any
+    }
+
+    /// Takes the chunks of the application's state, oldest first.
+    pub fn check_backup<'a>(&self, chunks: impl Iterator<Item = &'a Bytes>) -> Snapshot {
+        backups::check(chunks, &self.ledger)
+    }
+
+    /// The history of a new cluster. It keeps the calls unjudged, because a restore brings their numbers back as values.
+    pub fn successor(self) -> Self {
+        let calls = self.calls.into_iter().map(|call| CallRecord { instance: None, ..call }).collect();
+        Self { calls, ..Self::default() }
+    }
+
+    /// From now on the store is the backup's, as if the write of each value took place now.
+    pub fn restore(&mut self, snapshot: &Snapshot) {
+        (self.ledger, self.seen_by_any) = (snapshot.ledger.clone(), snapshot.revision);
+        for key in (0..REGISTERS).map(Key::Register) {
+            let Some(id) = self.ledger.value_at(key, snapshot.revision) else { continue };
+            self.events += 2;
+            let call = &mut self.calls[id.0 as usize];
+            (call.operation, call.outcome) = (Operation::Put(key), Some(Ok(Answer::Wrote(true))));
+            (call.instance, call.span) = (Some(Instance::default()), (self.events - 1, self.events));
         }
     }
 

@@ -9,7 +9,7 @@ use super::{CallRecord, violation};
 use crate::operation::{CallId, Change, Key};
 use crate::world::Execution;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Ledger {
     executions: Vec<Execution>,
     results: BTreeMap<CallId, Bytes>,
@@ -49,6 +49,16 @@ impl Ledger {
         if let Some((key @ Key::Register(_), value)) = call.operation.effect(id, &answer) {
             self.changes.push((execution.revision, key, value));
         }
+    }
+
+    /// The ledger of a store that has run this many writes and is at this revision, if there was such a store.
+    pub fn up_to(&self, writes: usize, revision: u64) -> Option<Self> {
+        let (done, later) = self.executions.split_at_checked(writes)?;
+        // Leases that end add revisions between writes.
+        let fits = done.last().is_none_or(|last| last.revision <= revision)
+            && later.first().is_none_or(|next| revision <= next.revision);
+        let changes = self.changes(0, revision + 1).to_vec();
+        fits.then(|| Self { executions: done.to_vec(), results: BTreeMap::new(), changes })
     }
 
     /// What the write returned, if it ran.

@@ -1,9 +1,11 @@
 //! Checkers watch from outside: the wire, the disk, the application and the clients. They hear only correct nodes.
 
 mod agreement;
+mod backups;
 mod history;
 mod leases;
 mod ledger;
+mod levels;
 mod linearizability;
 mod memory;
 mod offences;
@@ -11,6 +13,7 @@ mod votes;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
+pub use backups::Snapshot;
 pub use history::{CallRecord, History};
 use prost::Message as _;
 use spider_core::limits::{MAX_CLIENT_MESSAGE_BYTES, MAX_MESSAGE_BYTES};
@@ -33,8 +36,14 @@ pub enum Property {
     Linearizability,
     /// A read or a watch shows the store as it was at its revision, and a client's reads never go back.
     Reads,
-    /// No lease ends early.
+    /// No lease ends early, or much too late.
     Leases,
+    /// A backup holds the store as it was at its revision.
+    Backups,
+    /// Commands are carried out or refused as rights and rules say, and a revoked client writes nothing.
+    Verdicts,
+    /// Nothing of a later level is sent or stored before a raise.
+    Levels,
     /// Memory, message sizes and timers.
     Bounds,
     /// No correct replica is reported as a liar.
@@ -54,6 +63,7 @@ pub(crate) use violation;
 pub(crate) struct Checkers {
     pub agreement: agreement::Agreement,
     pub history: History,
+    pub levels: levels::Levels,
     pub memory: memory::Memory,
     pub offences: offences::Offences,
     pub tally: crate::tally::Tally,
@@ -73,6 +83,7 @@ impl Checkers {
         (id, size).hash(&mut self.fingerprint);
         self.agreement.sent(name, message);
         self.votes.sent(id, name, message);
+        self.levels.sent(name, message);
     }
 
     pub fn observed(&mut self, id: NodeId, name: &str, role: Role, observation: Observation) {
@@ -85,6 +96,7 @@ impl Checkers {
                 checkpoint.digest.hash(&mut self.fingerprint);
                 self.agreement.saved(id, name, role, checkpoint);
             }
+            Observation::Raised(level) => self.levels.reached(name, level),
             Observation::Executed(execution) => self.history.executed(name, execution),
         }
     }

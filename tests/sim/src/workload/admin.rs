@@ -24,13 +24,17 @@ pub fn remove_group(world: &World, group: usize) -> Kind {
 }
 
 pub fn put_client(world: &World, client: NodeId, prefix: &'static str) -> Kind {
-    Kind::PutClient(Client {
+    Kind::PutClient(client_entry(world, client, prefix))
+}
+
+pub fn client_entry(world: &World, client: NodeId, prefix: &'static str) -> Client {
+    Client {
         name: world.name(client).into(),
         key: world.key(client).to_bytes(),
         region: format!("region-{}", world.region(client)),
         rights: Some(Rights { access: vec![Access { prefix: prefix.into(), write: true }], ..Rights::default() }),
         ..Client::default()
-    })
+    }
 }
 
 pub fn remove_client(world: &World, client: NodeId) -> Kind {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use spider_core::client::{CallError, Done};
+use spider_core::proto::command;
 use spider_kv::messages::Cause;
 
 use super::node::Process;
@@ -14,6 +15,7 @@ impl World {
     /// Starts a call. It ends within the timeout, or with its client's process.
     pub fn call(&mut self, client: NodeId, operation: Operation, timeout: Duration) -> CallId {
         let time = self.now();
+        self.checkers.levels.may_rise |= matches!(operation, Operation::Command(command::Kind::RaiseLevel(_)));
         let node = &mut self.nodes[client];
         let instance = node.adversary.is_none().then_some((client, node.life));
         let id = self.checkers.history.begin(instance, operation.clone(), time);
@@ -30,6 +32,11 @@ impl World {
         }
         self.flush_soon(client);
         id
+    }
+
+    /// The number that the next call gets.
+    pub fn next_call(&self) -> CallId {
+        self.checkers.history.next_call()
     }
 
     pub fn record(&self, call: CallId) -> &CallRecord {

@@ -5,12 +5,14 @@ use std::time::Duration;
 use spider_core::types::Now;
 
 const EPOCH_MS: u64 = 1_800_000_000_000;
-const THOUSAND: u64 = 1000;
+const MILLION: u64 = 1_000_000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {
     /// Monotonic milliseconds in a true second.
     pub rate: u64,
+    /// Further microseconds in a true second.
+    pub drift: i64,
     /// How far the wall clock is from the true time.
     pub offset_ms: i64,
     /// The true time at which the monotonic clock read zero.
@@ -19,14 +21,18 @@ pub struct Clock {
 
 impl Default for Clock {
     fn default() -> Self {
-        Self { rate: THOUSAND, offset_ms: 0, zero: Duration::ZERO }
+        Self { rate: 1000, drift: 0, offset_ms: 0, zero: Duration::ZERO }
     }
 }
 
 impl Clock {
+    fn micros(&self) -> u64 {
+        (self.rate * 1000).saturating_add_signed(self.drift)
+    }
+
     pub fn read(&self, time: Duration) -> Now {
         Now {
-            monotonic: Duration::from_nanos((time - self.zero).as_nanos() as u64 * self.rate / THOUSAND),
+            monotonic: Duration::from_nanos((time - self.zero).as_nanos() as u64 * self.micros() / MILLION),
             wall_ms: (EPOCH_MS + time.as_millis() as u64).saturating_add_signed(self.offset_ms),
         }
     }
@@ -34,6 +40,6 @@ impl Clock {
     /// The first true time at which the monotonic clock reads at least this.
     pub fn when(&self, monotonic: Duration) -> Duration {
         self.zero
-            + Duration::from_nanos((monotonic.as_nanos() * u128::from(THOUSAND)).div_ceil(self.rate.into()) as u64)
+            + Duration::from_nanos((monotonic.as_nanos() * u128::from(MILLION)).div_ceil(self.micros().into()) as u64)
     }
 }

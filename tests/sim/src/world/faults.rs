@@ -1,5 +1,6 @@
 //! What can happen to a machine.
 
+use spider_core::level::{Level, Rule};
 use spider_core::proto::ReplicaStatus;
 
 use super::node::{Input, Process};
@@ -126,13 +127,15 @@ impl World {
 
     /// Whether the replica counts among its group's f faults. Being down or cut off for a while does not.
     pub fn counts_as_fault(&mut self, id: NodeId) -> bool {
-        let status = self.status(id);
+        let (status, has_moved) = (self.status(id), self.has_moved(id));
         let node = &mut self.nodes[id];
         let is_agreement = matches!(node.role, Role::Agreement(_));
         // An execution replica may have signed a proof, so it is whole only once it has that checkpoint again.
         let is_whole = |before: u64, now: &ReplicaStatus| now.serving && (is_agreement || now.checkpoint_seq >= before);
         node.rebuilding.take_if(|before| status.is_some_and(|status| is_whole(*before, &status)));
-        node.adversary.is_some() || node.rebuilding.is_some() || node.volume.is_rotten()
+        let is_out_of_reach =
+            (is_agreement && has_moved) || (node.release < Level::NEWEST && self.checkers.levels.may_rise);
+        is_out_of_reach || node.adversary.is_some() || node.rebuilding.is_some() || node.volume.is_rotten()
     }
 
     /// Whether its group stays within its f faults if this replica becomes one.
@@ -141,14 +144,17 @@ impl World {
         group.into_iter().filter(|&id| id != victim && self.counts_as_fault(id)).count() < faults
     }
 
-    /// Ends every fault but the adversaries.
+    /// Ends every fault but the adversaries, and wrong wall clocks where those must not matter.
     pub fn heal(&mut self) {
         self.reconnect();
         self.set_weather(Default::default());
         for id in 0..self.nodes.len() {
             let bound = self.genesis.parameters().clock_bound_ms as i64 / 4;
             let node = &mut self.nodes[id];
-            (node.fuse, node.clock.offset_ms) = (None, node.clock.offset_ms.clamp(-bound, bound));
+            node.fuse = None;
+            if !self.level.has(Rule::Stamps) {
+                node.clock.offset_ms = node.clock.offset_ms.clamp(-bound, bound);
+            }
             self.mend_disk(id);
             self.thaw(id);
             // It would never lead again, and its driver would have ended it by now.

@@ -4,6 +4,8 @@ mod agenda;
 mod calls;
 mod clock;
 mod faults;
+mod installation;
+mod mailbox;
 mod network;
 mod node;
 mod probes;
@@ -15,14 +17,16 @@ use std::time::Duration;
 
 use agenda::Agenda;
 pub use clock::Clock;
+use mailbox::Mailbox;
 use network::Network;
 pub use network::{Fate, Packet, Weather};
 use node::Node;
 pub use node::Role;
-pub(crate) use probes::{Execution, Observation};
+pub(crate) use probes::{Execution, Observation, writes_in};
 pub use roster::Group;
 use spider_core::crypto::PublicKey;
 use spider_core::genesis::Genesis;
+use spider_core::level::Level;
 pub use volume::DiskFault;
 pub(crate) use volume::open_unobserved;
 
@@ -66,7 +70,10 @@ pub struct World {
     pub groups: Vec<Group>,
     /// The client that holds the genesis's admin key.
     pub admin: NodeId,
+    /// The level that is known to be in force. Whoever raises it says so here.
+    pub level: Level,
     agenda: Agenda<Event>,
+    mailbox: Mailbox,
     network: Network,
     nodes: Vec<Node>,
     /// The first bytes of each node's key, which are quick to search.
@@ -84,8 +91,14 @@ impl World {
     }
 
     pub fn employ(&mut self, actor: impl Actor + 'static) {
-        self.agenda.after(Duration::ZERO, Event::Act(self.actors.len()));
-        self.actors.push(Some(Box::new(actor)));
+        self.employ_all(vec![Box::new(actor)]);
+    }
+
+    pub fn employ_all(&mut self, actors: Vec<Box<dyn Actor>>) {
+        for actor in actors {
+            self.agenda.after(Duration::ZERO, Event::Act(self.actors.len()));
+            self.actors.push(Some(actor));
+        }
     }
 
     pub fn dismiss_actors(&mut self) {

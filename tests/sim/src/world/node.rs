@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use spider_core::client::{Client, Ticket};
 use spider_core::crypto::Signer;
+use spider_core::level::Level;
 use spider_core::node::{Peer, Replica};
 use spider_core::types::ReplicaIndex;
 
+use super::installation::first_address;
 use super::probes::Probe;
 use super::volume::Volume;
 use super::{Clock, NodeId, Packet};
@@ -43,6 +45,10 @@ pub(super) struct Node {
     pub region: usize,
     pub signer: Signer,
     pub clock: Clock,
+    /// The newest level that its release runs.
+    pub release: Level,
+    pub addresses: Vec<String>,
+    pub is_scrapped: bool,
     pub volume: Volume,
     pub probe: Probe,
     /// Whether it still has the permission to start a history.
@@ -63,7 +69,8 @@ pub(super) struct Node {
 
     /// This machine's ends of its connections.
     pub connections: BTreeMap<NodeId, u64>,
-    pub links_version: Option<u64>,
+    /// With the level that it requires of its peers.
+    pub links_version: Option<(u64, Level)>,
     pub dials: BTreeSet<NodeId>,
     pub accepts: BTreeSet<NodeId>,
 
@@ -78,11 +85,14 @@ pub(super) struct Node {
 impl Node {
     pub fn new(name: String, role: Role, region: usize, signer: Signer, volume: Volume) -> Self {
         Self {
+            addresses: vec![first_address(&name)],
             name,
             role,
             region,
             signer,
             clock: Clock::default(),
+            release: Level::NEWEST,
+            is_scrapped: false,
             volume,
             probe: Probe::default(),
             first_start: true,

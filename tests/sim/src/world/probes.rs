@@ -26,9 +26,10 @@ pub enum Observation {
     Logged(Record),
     Saved(CheckpointId),
     Executed(Execution),
+    Raised(Level),
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Execution {
     /// How many writes came before it.
     pub place: u64,
@@ -198,6 +199,7 @@ impl Store for ProbedStore {
     }
 
     fn raise_level(&mut self, level: Level) -> Result<()> {
+        self.probe.report(Observation::Raised(level));
         self.store.raise_level(level)
     }
 }
@@ -205,6 +207,10 @@ impl Store for ProbedStore {
 pub struct ProbedApplication {
     pub store: KeyValueStore,
     pub probe: Probe,
+}
+
+pub fn writes_in(state: &dyn ReadState) -> Result<u64> {
+    Ok(state.get(COUNT_KEY)?.map_or(0, |mut count| count.get_u64()))
 }
 
 fn unframed(operation: &Bytes) -> Bytes {
@@ -218,7 +224,7 @@ impl Application for ProbedApplication {
 
     fn execute(&self, state: &mut dyn State, clock: Clock, caller: Caller<'_>, operation: &Bytes) -> Result<Bytes> {
         let result = self.store.execute(state, clock, caller, &unframed(operation))?;
-        let place = state.get(COUNT_KEY)?.map_or(0, |mut count| count.get_u64());
+        let place = writes_in(state)?;
         state.put(COUNT_KEY, Bytes::copy_from_slice(&(place + 1).to_be_bytes()));
         if self.probe.0.diverge.swap(false, Ordering::Relaxed) {
             state.put(b"#stray", operation.clone());
@@ -239,6 +245,10 @@ impl Application for ProbedApplication {
 
     fn tick(&self, state: &mut dyn State, clock: Clock) -> Result<()> {
         self.store.tick(state, clock)
+    }
+
+    fn restored(&self, state: &mut dyn State, clock: Clock, options: &[u8]) -> Result<()> {
+        self.store.restored(state, clock, options)
     }
 
     fn set_level(&mut self, level: Level) {

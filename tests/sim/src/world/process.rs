@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use spider_core::client::{self, CallError, Client};
-use spider_core::crypto::PublicKey;
+use spider_core::level::Level;
 use spider_core::node::{Envelope, Peer, TICK};
 use spider_core::proto::Member;
 use spider_core::storage::StorageError;
@@ -24,7 +24,7 @@ impl World {
     pub fn start(&mut self, id: NodeId) {
         let (time, nonce) = (self.now(), self.dice.any());
         let node = &mut self.nodes[id];
-        if node.process.is_some() {
+        if node.process.is_some() || node.is_scrapped {
             return;
         }
         let _span = trace::on(&node.name);
@@ -138,7 +138,10 @@ impl World {
                     self.fail(to, &error);
                 }
             }
-            (Some(Process::Client(client, _)), Peer::Replica(key)) => client.handle(now, key, message),
+            (Some(Process::Client(client, _)), Peer::Replica(key)) => {
+                let message = if to == self.admin { self.mailbox.sort(from, message) } else { Some(message) };
+                message.into_iter().for_each(|message| client.handle(now, key, message));
+            }
             _ => {}
         }
     }
@@ -226,28 +229,46 @@ impl World {
     }
 
     fn follow_links(&mut self, id: NodeId) {
-        let (version, dial, known): (_, &[Member], &[Member]) = match &self.nodes[id].process {
-            Some(Process::Replica(replica)) => (replica.links().version, &replica.links().dial, &replica.links().known),
-            Some(Process::Client(client, _)) => (client.links().0, client.links().1, &[]),
+        let node = &mut self.nodes[id];
+        let (version, required) = match &node.process {
+            Some(Process::Replica(replica)) => (replica.links().version, replica.required_level()),
+            Some(Process::Client(client, _)) => (client.links().0, Level::FIRST),
             None => return,
         };
-        if self.nodes[id].links_version == Some(version) {
+        if node.links_version.replace((version, required)) == Some((version, required)) {
             return;
         }
-        let find = |member: &Member| self.find(&PublicKey::parse(&member.key)?);
-        let [dials, accepts] = [dial, known].map(|members| members.iter().filter_map(find).collect());
-        let node = &mut self.nodes[id];
-        (node.links_version, node.dials, node.accepts) = (Some(version), dials, accepts);
+        if node.adversary.is_none() {
+            self.checkers.levels.reached(&node.name, required);
+        }
+        self.resolve_links(id);
         // The real driver reports every open link again, since what came over it so far may have been ignored.
-        for (peer, connection) in node.connections.clone() {
+        for (peer, connection) in self.nodes[id].connections.clone() {
             if self.nodes[id].accepts.contains(&peer) {
                 self.open(id, peer, connection);
             }
         }
+    }
+
+    /// Finds the machines that the process can dial, and those that it accepts.
+    pub(super) fn resolve_links(&mut self, id: NodeId) {
+        let (dial, known, required): (&[Member], &[Member], _) = match &self.nodes[id].process {
+            Some(Process::Replica(replica)) => {
+                (&replica.links().dial, &replica.links().known, replica.required_level())
+            }
+            Some(Process::Client(client, _)) => (client.links().1, &[], Level::FIRST),
+            None => return,
+        };
+        let for_mail = self.mailbox.members.iter().filter(|_| id == self.admin);
+        let is_recent = |peer: &NodeId| self.release(*peer) >= required;
+        let dials =
+            dial.iter().chain(for_mail).filter_map(|member| self.machine_at(member)).filter(is_recent).collect();
+        let accepts = known.iter().filter_map(|member| self.machine_of(member)).filter(is_recent).collect();
+        (self.nodes[id].dials, self.nodes[id].accepts) = (dials, accepts);
         self.relink_soon();
     }
 
-    fn send(&mut self, id: NodeId, Envelope { to, message }: Envelope, delay: Duration) {
+    pub(super) fn send(&mut self, id: NodeId, Envelope { to, message }: Envelope, delay: Duration) {
         if self.nodes[id].process.is_none() {
             return;
         }

@@ -4,14 +4,16 @@ use std::fmt::Write;
 
 use spider_core::crypto::PublicKey;
 use spider_core::genesis::Genesis;
+use spider_core::level::Level;
 use spider_core::proto::{self, Founder, Member, Parameters, ReplicaStatus};
 
+use super::installation::first_address;
 use super::node::{Node, Process};
 use super::volume::Volume;
 use super::{Agenda, NodeId, Role, World};
 use crate::config::{Config, GroupShape};
 use crate::dice::Dice;
-use crate::keys::{key_of, signer_of};
+use crate::keys::{key_of, signer_for_backups, signer_of};
 
 /// The machines of one incarnation of an execution group.
 #[derive(Clone, Debug)]
@@ -44,11 +46,13 @@ impl World {
         let genesis = Genesis::new(founders, key_of("admin"), config.hosts_application(), parameters);
         let mut world = Self {
             genesis: genesis.and_then(|genesis| genesis.starting_at(config.level)).expect("the config is valid"),
+            level: config.level,
             config,
             dice,
             groups: Vec::new(),
             admin: names.len(),
             agenda: Agenda::new(),
+            mailbox: Default::default(),
             network: Default::default(),
             nodes: Vec::new(),
             key_starts: Vec::new(),
@@ -57,12 +61,26 @@ impl World {
             faults_end: Default::default(),
             checkers: Default::default(),
         };
+        world.checkers.levels.may_rise = world.level > Level::FIRST;
         for (index, name) in names.into_iter().enumerate() {
             world.add_node(name, Role::Agreement(index), if world.config.stretched { index } else { 0 });
         }
         world.add_node("admin".into(), Role::Client, 0);
         (0..world.nodes.len()).for_each(|id| world.start(id));
+        world.level = world.level.min(world.supported_level());
         world
+    }
+
+    /// The newest level that the protocol runs.
+    pub(crate) fn supported_level(&self) -> Level {
+        Level::new(self.agreement().into_iter().find_map(|id| self.status(id)).unwrap_or_default().supported_level)
+    }
+
+    /// Takes over the counts and the calls of a cluster that is lost. This one must not have made a call yet.
+    pub(crate) fn succeed(&mut self, mut lost: Self) {
+        lost.machines().into_iter().for_each(|id| lost.kill(id));
+        self.checkers.tally.merge(&lost.checkers.tally);
+        self.checkers.history = lost.checkers.history.successor();
     }
 
     /// Sets up the machines of a group, and returns its place in `groups`. They are neither started nor registered.
@@ -74,7 +92,7 @@ impl World {
         let mut members = Vec::new();
         for index in 0..2 * shape.faults + 1 {
             let name = format!("group{group}-{index}");
-            let (key, address) = (key_of(&name).to_bytes(), format!("{name}:7000"));
+            let (key, address) = (key_of(&name).to_bytes(), first_address(&name));
             members.push(self.add_node(name.clone(), Role::Execution { group, index }, region));
             entry.members.push(Member { name, key, region: entry.region.clone(), address, ..Member::default() });
         }
@@ -90,7 +108,8 @@ impl World {
     }
 
     fn add_node(&mut self, name: String, role: Role, region: usize) -> NodeId {
-        let signer = signer_of(&name, self.genesis.cluster_id());
+        let make_signer = if self.config.signs_for_backups { signer_for_backups } else { signer_of };
+        let signer = make_signer(&name, self.genesis.cluster_id());
         self.key_starts.push(start_of(&signer.public_key()));
         self.nodes.push(Node::new(name, role, region, signer, Volume::new(&mut self.dice)));
         // Others may have been told of this key before its machine existed.
@@ -160,13 +179,25 @@ impl World {
     pub fn status(&self, id: NodeId) -> Option<ReplicaStatus> {
         let node = &self.nodes[id];
         let Some(Process::Replica(replica)) = &node.process else { return None };
-        replica.status(node.clock.read(self.now())).ok()
+        let status = replica.status(node.clock.read(self.now())).ok()?;
+        let of_first_release =
+            |status| ReplicaStatus { level: 0, supported_level: 0, support: Default::default(), ..status };
+        Some(if node.release == Level::FIRST { of_first_release(status) } else { status })
+    }
+
+    /// Whether the driver of a replica that was told to resign would end it now.
+    pub fn has_resigned(&self, id: NodeId) -> bool {
+        matches!(&self.nodes[id].process, Some(Process::Replica(replica)) if replica.has_resigned())
     }
 
     /// The certified directory that a running client holds.
     pub fn directory(&self, client: NodeId) -> Option<proto::Directory> {
+        self.certified_directory(client).map(|(directory, _)| directory.clone())
+    }
+
+    pub(crate) fn certified_directory(&self, client: NodeId) -> Option<(&proto::Directory, &proto::Certificate)> {
         let Some(Process::Client(client, _)) = &self.nodes[client].process else { return None };
-        client.directory().map(|(directory, _)| directory.clone())
+        client.directory()
     }
 
     pub fn knows_client(&self, id: NodeId, client: NodeId) -> bool {

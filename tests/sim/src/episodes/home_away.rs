@@ -1,0 +1,57 @@
+//! The agreement group falls silent, and weak reads and backups go on. The other faults must have ended.
+
+use spider_core::level::Rule;
+use spider_core::proto::Basis;
+
+use super::take_backup;
+use crate::checkers::violation;
+use crate::dice::secs;
+use crate::operation::{Answer, CallId, Key, Operation};
+use crate::world::{NodeId, World};
+
+pub fn read_while_home_is_away(world: &mut World, client: NodeId) {
+    world.dismiss_actors();
+    world.until_active();
+    let calls = (0..world.next_call().0).map(CallId);
+    let open: Vec<_> = calls.filter(|&call| world.outcome(call).is_none()).collect();
+    world.until("the last calls have ended", |world| open.iter().all(|&call| world.outcome(call).is_some()));
+    let written = world.put(client);
+    let acknowledged = world.record(written).revision;
+    let correct: Vec<_> = world.replicas().into_iter().filter(|&id| world.is_correct(id)).collect();
+    world.until_caught_up(&correct);
+
+    let home = world.agreement();
+    home.iter().for_each(|&id| world.freeze(id));
+    let pause = world.dice.millis(0..3000);
+    world.run_for(pause);
+    read(world, client, acknowledged);
+    if world.level.has(Rule::StoredTail) {
+        for id in correct.into_iter().filter(|id| !home.contains(id)) {
+            world.resign(id);
+            world.until("a replica has resigned", |world| world.has_resigned(id));
+            world.restart(id);
+            world.until("it serves again", |world| world.status(id).is_some_and(|status| status.serving));
+        }
+        // It has seen no revision, so nothing but the replicas keeps it from an old one.
+        if world.groups.iter().any(|group| !group.retired && world.region(group.members[0]) == world.region(client)) {
+            world.restart(client);
+        }
+        read(world, client, acknowledged);
+        world.checkers.tally.add("restarts while home is away", 1);
+    }
+    let backup = take_backup(world, Basis::Standing);
+    if backup.basis == Basis::Standing && backup.snapshot.revision < acknowledged {
+        violation!(Backups, "a standing backup has revision {}, not {acknowledged}", backup.snapshot.revision);
+    }
+    home.into_iter().for_each(|id| world.thaw(id));
+}
+
+fn read(world: &mut World, client: NodeId, acknowledged: u64) {
+    let call = world.call(client, Operation::WeakGet(Key::Register(0)), secs(10));
+    match world.wait(call) {
+        Ok(Answer::Value(_)) if world.record(call).revision >= acknowledged => {}
+        Ok(_) => violation!(Reads, "while home is away, {:?} misses revision {acknowledged}", world.record(call)),
+        Err(error) => violation!(Progress, "while home is away, a weak read fails: {error}\n{}", world.report()),
+    }
+    world.checkers.tally.add("weak reads while home is away", 1);
+}

@@ -1,0 +1,44 @@
+//! A lease must not end much too late. It takes level 2, a timely network, and steady clocks.
+
+use std::time::Duration;
+
+use crate::checkers::violation;
+use crate::dice::{ms, secs};
+use crate::operation::{Answer, Key, LEASE_SECONDS, Operation};
+use crate::world::{NodeId, World};
+
+/// No tenant has it.
+const LEASE: i64 = 1;
+
+pub fn time_a_lease(world: &mut World, client: NodeId) {
+    world.dismiss_actors();
+    world.until_active();
+    let correct: Vec<_> = world.replicas().into_iter().filter(|&id| world.is_correct(id)).collect();
+    world.until_caught_up(&correct);
+    let key = Key::Leased(LEASE);
+    let is_granted = world.insist(client, Operation::Grant(LEASE)).1 == Answer::Wrote(true);
+    let (granted, bound) = (world.now(), longest_life(world));
+    if !is_granted || world.insist(client, Operation::Put(key)).1 != Answer::Wrote(true) {
+        return;
+    }
+    // It is watched from outside, because reads that are ordered would move the agreed time along.
+    let revision = world.checkers.history.newest_revision();
+    world.run_for((granted + bound).saturating_sub(world.now()));
+    let (call, answer) = world.insist(client, Operation::WeakGet(key));
+    if answer != Answer::Value(None) {
+        let seen = world.record(call).revision;
+        violation!(Leases, "a lease lasts over {bound:?}, from revision {revision} to {seen}\n{}", world.report());
+    }
+    world.checkers.tally.add("leases timed", 1);
+}
+
+fn longest_life(world: &World) -> Duration {
+    let parameters = &world.config.parameters;
+    let (ttl, timeout, heartbeat) = (secs(LEASE_SECONDS), ms(parameters.view_timeout_ms), ms(parameters.heartbeat_ms));
+    // A decision across regions can take longer than the margin of the stamps, and time then runs slow.
+    if world.config.stretched || world.agreement().into_iter().any(|id| !world.is_correct(id)) {
+        2 * ttl + 10 * timeout
+    } else {
+        ttl + timeout / 2 + heartbeat / 3 + ms(150)
+    }
+}

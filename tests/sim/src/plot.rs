@@ -1,0 +1,71 @@
+//! What is special about a run. It follows from the seed's remainder, so any range of seeds has its share of each.
+
+use spider_core::limits::MIB;
+
+use crate::config::{Config, GroupShape};
+use crate::dice::Dice;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Plot {
+    Plain,
+    Backups,
+    /// The cluster is lost after a backup, and the run goes on with a new one.
+    Restore,
+    RegionAdmin,
+    Relocation,
+    FullHistory,
+    HomeAway,
+    TimedLease,
+    LargeResults,
+    /// Some faults last for minutes.
+    Outage,
+}
+
+impl Plot {
+    /// The costly ones are rare.
+    pub fn of(seed: u64) -> Self {
+        match (seed % 400, seed % 20) {
+            (7, _) => Self::Outage,
+            (27, _) => Self::LargeResults,
+            (_, 1) => Self::Backups,
+            (_, 3) => Self::Restore,
+            (_, 5) => Self::RegionAdmin,
+            (_, 9) => Self::Relocation,
+            (_, 11) => Self::FullHistory,
+            (_, 13) => Self::HomeAway,
+            (_, 15) => Self::TimedLease,
+            _ => Self::Plain,
+        }
+    }
+
+    /// A random deployment in which the plot can take place.
+    pub fn config(self, dice: &mut Dice) -> Config {
+        let fewest_groups = match self {
+            Self::FullHistory => 2,
+            Self::HomeAway => 1,
+            _ => 0,
+        };
+        let mut config = Config::random(dice);
+        while config.groups.len() < fewest_groups {
+            config = Config::random(dice);
+        }
+        config.signs_for_backups = matches!(self, Self::Backups | Self::Restore | Self::HomeAway);
+        let limits = &mut config.parameters;
+        match self {
+            Self::FullHistory => {
+                limits.checkpoint_batches = limits.checkpoint_batches.min(8);
+                limits.history_batches = 3 * limits.checkpoint_batches;
+            }
+            Self::LargeResults => {
+                (limits.sessions_per_client, limits.session_idle_ms) = (1024, 600_000);
+                (limits.checkpoint_bytes, limits.history_bytes) = (MIB as u64, 8 * MIB as u64);
+                config.store.quota_bytes = 0;
+                config.groups.truncate(1);
+                config.groups.iter_mut().for_each(|shape| *shape = GroupShape { faults: 1, ..*shape });
+                config.faults = 1;
+            }
+            _ => {}
+        }
+        config
+    }
+}
