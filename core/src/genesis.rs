@@ -84,7 +84,7 @@ impl Genesis {
             admin_key: admin.to_bytes(),
             hosts_application,
             parameters: Some(parameters),
-            level: Level::FIRST.to_field(),
+            level: Level::NEWEST.to_field(),
         }))
     }
 

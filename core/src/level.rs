@@ -5,9 +5,9 @@
 use std::fmt;
 
 use bytes::Bytes;
-use spider_proto::Support;
+use spider_proto::{self as proto, ReplicaStatus};
 
-use crate::crypto::encode;
+use crate::crypto::{Domain, Signer, encode};
 
 /// A version of the verdicts, digests and votes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,7 +25,7 @@ pub enum Rule {
     WordlessRefusals,
     /// A full history has room for the commands that can relieve it, and for revocations.
     Reserve,
-    /// A joining group must prove a state that an active one has proved, and proofs that differ are recorded.
+    /// Proofs are stored and compared, and a joining group must prove a state that an active one has proved.
     MatchingProofs,
     /// A revoked key is never accepted again.
     LastingRevocation,
@@ -77,7 +77,21 @@ impl Level {
 
     /// What a replica signs to say that it runs this level.
     pub(crate) fn support(self) -> Bytes {
-        encode(&Support { level: self.0 })
+        encode(&proto::Support { level: self.0 })
+    }
+}
+
+/// A replica's signatures on the levels after the first that it runs.
+pub(crate) struct Support(Vec<Bytes>);
+
+impl Support {
+    pub fn new(signer: &Signer) -> Self {
+        Self((2..=Level::NEWEST.0).map(|level| signer.sign(Domain::Support, &Level(level).support())).collect())
+    }
+
+    pub fn report(&self, level: Level, status: &mut ReplicaStatus) {
+        (status.level, status.supported_level) = (level.0, Level::NEWEST.0);
+        status.support = self.0.get(level.0 as usize - 1).cloned().unwrap_or_default();
     }
 }
 

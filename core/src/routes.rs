@@ -2,12 +2,18 @@
 
 use std::collections::BTreeMap;
 
+use prost::Message as _;
 use spider_proto::{Message, Reply, message};
 
 use crate::crypto::PublicKey;
+use crate::limits::KIB;
 use crate::node::Peer;
 use crate::outbox::Outbox;
+use crate::refusal::to_send;
 use crate::types::SessionId;
+
+/// A reply of this size is sent even when other clients' large ones have used up the room.
+const SMALL_REPLY_BYTES: usize = 16 * KIB;
 
 /// One route for each connection that has said hello, so the driver's cap on connections bounds them.
 #[derive(Debug, Default)]
@@ -31,10 +37,12 @@ impl Routes {
         }
     }
 
-    /// Any replica that the client is connected to replies, whichever group the request named.
+    /// Any replica that the client is connected to replies, whichever group the request named. A large reply for which
+    /// this flush has no room is dropped, and its client asks again.
     pub fn reply(&self, session: SessionId, reply: Reply, out: &mut Outbox) {
-        if let Some(&peer) = self.by_instance.get(&(session.client, session.instance)) {
-            out.answer(peer, message::Kind::Reply(reply));
+        let Some(&peer) = self.by_instance.get(&(session.client, session.instance)) else { return };
+        if reply.encoded_len() <= SMALL_REPLY_BYTES || out.has_room(peer) {
+            out.answer_bulk(peer, message::Kind::Reply(Reply { outcome: reply.outcome.map(to_send), ..reply }));
         }
     }
 

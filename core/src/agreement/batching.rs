@@ -1,34 +1,47 @@
-//! What goes into a batch, what a follower accepts, and what it holds the leader to.
+//! What goes into a batch, and what a follower accepts.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use prost::Message;
-use spider_proto::{Batch, message};
+use spider_proto::{Batch, Stamp};
 
 use super::Agreement;
+use super::clock::AgreedClock;
 use super::entry::Entry;
 use super::ledger::Ledger;
 use super::pool::{Pool, Source};
-use crate::crypto::{Signer, encode};
-use crate::genesis::Genesis;
-use crate::limits::{MAX_BATCH_BYTES, MAX_BATCH_ENTRIES};
+use crate::crypto::Signer;
+use crate::level::Rule;
+use crate::limits::MAX_BATCH_ENTRIES;
 use crate::outbox::{Offence, detach_message};
-use crate::pbft::{Backlog, Candidate, Verdict};
-use crate::types::{Now, ReplicaIndex};
+use crate::pbft::{Candidate, Verdict};
+use crate::types::{Now, ReplicaIndex, Seq};
 
 /// While a batch is in flight, the next one waits this long for company. In one region the first is usually delivered
 /// sooner, so batches grow with the load. Across regions the pipeline fills instead.
-const LINGER: Duration = Duration::from_millis(4);
+pub const LINGER: Duration = Duration::from_millis(4);
 /// Checkpoints that are not yet stable, at which voting stops. This is the paper's agreement window.
 const MAX_UNSTABLE: usize = 4;
-const MAX_FORWARDED_AT_ONCE: usize = 64;
+/// With stamps, an idle leader orders this many batches in a heartbeat, so that the end of a lease is soon noticed.
+const BEATS: u32 = 3;
 
-/// The timestamp and entries of a well-formed batch.
-pub fn parse_batch(batch: &Bytes, genesis: &Genesis) -> Result<(u64, Vec<Entry>), Offence> {
+/// A well-formed batch.
+#[derive(Default)]
+pub struct Parsed {
+    pub time_ms: u64,
+    /// Set at a level with stamps.
+    pub stamp_ms: Option<u64>,
+    pub entries: Vec<Entry>,
+}
+
+pub fn parse_batch(batch: &Bytes, seq: Seq, ledger: &Ledger) -> Result<Parsed, Offence> {
+    let stamp = ledger.level_at(seq).has(Rule::Stamps).then(|| Stamp::decode(batch.clone()));
+    let stamp_ms = stamp.transpose().map_err(|_| Offence::Malformed)?.map(|stamp| stamp.elapsed_ms);
     let batch = Batch::decode(batch.clone()).ok().filter(|batch| batch.entries.len() <= MAX_BATCH_ENTRIES);
     let Batch { time_ms, entries } = batch.ok_or(Offence::Malformed)?;
-    Ok((time_ms, entries.into_iter().map(|entry| Entry::parse(entry, genesis)).collect::<Result<_, _>>()?))
+    let entries = entries.into_iter().map(|entry| Entry::parse(entry, &ledger.genesis)).collect::<Result<_, _>>()?;
+    Ok(Parsed { time_ms, stamp_ms, entries })
 }
 
 /// A follower's checks on a fresh proposal.
@@ -39,6 +52,9 @@ pub struct Judge<'a> {
     pub signer: &'a Signer,
     pub leader: ReplicaIndex,
     pub has_window: bool,
+    pub clock: &'a AgreedClock,
+    /// When this replica's clock reaches the stamp of a proposal that waits for it.
+    pub due: Duration,
     /// Set if a proposal's timestamp was out of bounds.
     pub saw_bad_time: bool,
 }
@@ -50,11 +66,11 @@ impl Judge<'_> {
         if !self.has_window {
             return Verdict::Later;
         }
-        let Ok((time_ms, entries)) = parse_batch(candidate.batch, genesis) else { return Verdict::Invalid };
-        if candidate.arrived_ms.is_some_and(|arrived| arrived.abs_diff(time_ms) > genesis.parameters().clock_bound_ms) {
-            self.saw_bad_time = true;
+        let Ok(batch) = parse_batch(candidate.batch, candidate.seq, ledger) else { return Verdict::Invalid };
+        if candidate.arrived_ms.is_some_and(|arrived_ms| !self.is_timely(&batch, candidate.seq, arrived_ms)) {
             return Verdict::Later;
         }
+        let entries = batch.entries;
         // Batches that were in flight when the history filled go through. Later ones come singly, and must relieve it.
         let is_restricted =
             ledger.is_full() && candidate.seq.0 > ledger.head.full_since + genesis.parameters().pipeline;
@@ -80,6 +96,19 @@ impl Judge<'_> {
         }
         Verdict::Accept
     }
+
+    fn is_timely(&mut self, batch: &Parsed, seq: Seq, arrived_ms: u64) -> bool {
+        let Some(stamp_ms) = batch.stamp_ms else {
+            let is_in_bounds = arrived_ms.abs_diff(batch.time_ms) <= self.ledger.genesis.parameters().clock_bound_ms;
+            self.saw_bad_time |= !is_in_bounds;
+            return is_in_bounds;
+        };
+        let wait = self.clock.wait_for(self.now, stamp_ms, seq == self.ledger.seq() + 1);
+        if let Some(wait) = wait.filter(|wait| !wait.is_zero()) {
+            self.due = self.due.min(self.now + wait.max(Duration::from_millis(1)));
+        }
+        wait == Some(Duration::ZERO)
+    }
 }
 
 impl Agreement {
@@ -92,40 +121,29 @@ impl Agreement {
         while let Some(opening) = self.pbft.opening().filter(|_| self.has_window()) {
             let (ledger, since_last) =
                 (&self.ledger, now.monotonic.saturating_sub(self.proposed_at.unwrap_or_default()));
-            let must_fill = opening.seq.0 <= ledger.head.fill_to;
+            let must_fill = opening.seq <= ledger.fill_to();
             if opening.in_flight > 0 && (ledger.is_full() || (since_last < LINGER && !must_fill)) {
                 if !ledger.is_full() && self.pool.len() > 0 {
                     self.wake_at = self.wake_at.min(now.monotonic + LINGER - since_last);
                 }
                 return;
             }
-            let entries = self.pool.take_batch(self.pbft.term(), |entry| !ledger.is_full() || ledger.relieves(entry));
-            let heartbeat = Duration::from_millis(ledger.genesis.parameters().heartbeat_ms);
+            let entries = self.pool.take_batch(self.pbft.term(), |entry| ledger.may_order(entry));
+            let has_stamp = ledger.level_at(opening.seq).has(Rule::Stamps);
+            let beats = if has_stamp { BEATS } else { 1 };
+            let heartbeat = Duration::from_millis(ledger.genesis.parameters().heartbeat_ms) / beats;
             let is_due = opening.in_flight == 0 && (self.proposed_at.is_none() || since_last >= heartbeat);
             if entries.is_empty() && (ledger.is_full() || !(is_due || must_fill)) {
                 return;
             }
             self.proposed_at = Some(now.monotonic);
-            self.pbft.propose(opening, encode(&Batch { time_ms: now.wall_ms, entries }), &mut self.out);
-        }
-    }
-
-    /// Shows the leader what has waited too long, before it is held against it.
-    pub(super) fn review_pool(&mut self, now: Duration) -> Backlog {
-        let ledger = &self.ledger;
-        self.pool.purge(now, |entry| ledger.is_pending(entry));
-        let leader = self.pbft.leader().filter(|leader| *leader != self.me);
-        let leader = leader.map(|leader| ledger.genesis.agreement_keys()[leader]);
-        let (mut oldest, mut forwarded, mut forwarded_bytes) = (None::<Duration>, 0, 0);
-        for waiting in self.pool.iter_mut().filter(|waiting| !ledger.is_full() || ledger.relieves(&waiting.entry)) {
-            oldest = Some(oldest.map_or(waiting.since, |oldest| oldest.min(waiting.since)));
-            let has_room = forwarded < MAX_FORWARDED_AT_ONCE && forwarded_bytes < MAX_BATCH_BYTES / 8;
-            if let Some(leader) = leader.filter(|_| has_room && waiting.forwarded + self.pbft.forward_after() <= now) {
-                (forwarded, forwarded_bytes) = (forwarded + 1, forwarded_bytes + waiting.wire.encoded_len());
-                waiting.forwarded = now;
-                self.out.send(leader, message::Kind::Order(waiting.wire.clone()));
+            let mut batch = Batch { time_ms: now.wall_ms, entries }.encode_to_vec();
+            if has_stamp {
+                batch.extend(
+                    Stamp { elapsed_ms: self.probes.stamp_ms(now.monotonic, opening.in_flight == 0) }.encode_to_vec(),
+                );
             }
+            self.pbft.propose(opening, batch.into(), &mut self.out);
         }
-        oldest.map_or(if ledger.is_full() { Backlog::Paused } else { Backlog::Empty }, Backlog::Since)
     }
 }

@@ -3,30 +3,52 @@
 use bytes::Bytes;
 use prost::Message;
 use spider_proto::{
-    Client, Command, CommandDone, Outcome, Refusal, RefusalCode, Registry, RequestKind, Results, command, step,
+    Client, Command, CommandDone, FirstCommand, Outcome, Refusal, RefusalCode, Registry, RequestKind, Results, command,
+    step,
 };
 
-use super::entry::Entry;
+use super::audit;
 use super::ledger::{Ledger, Verdicts};
 use crate::crypto::{PublicKey, encode};
-use crate::registry::{check_manages, reads_everything, standing};
+use crate::level::Rule;
+use crate::registry::{check_manages, reads_everything};
 use crate::request::Request;
 use crate::storage::{Result, State};
 use crate::types::Seq;
 
 /// Bounds the steps that one command adds to a batch.
 const MAX_FORGOTTEN_AT_ONCE: usize = 32;
+/// The keys of revoked clients that have left the table.
+const REVOKED_TAG: u8 = b'v';
 
-fn decode(request: &Request) -> Option<command::Kind> {
-    let operation = request.body.operations.first().filter(|_| request.kind == RequestKind::Command)?;
-    Command::decode(operation.clone()).ok()?.kind
+/// A command's result, or why it was refused.
+type Answer = std::result::Result<Bytes, Refusal>;
+
+pub fn outcome(answer: Answer) -> Outcome {
+    answer.map_or_else(Outcome::from, |result| Results { revision: 0, results: vec![result] }.into())
 }
 
-fn outcome(result: std::result::Result<Bytes, Refusal>) -> Outcome {
-    result.map_or_else(Outcome::from, |result| Results { revision: 0, results: vec![result] }.into())
+/// Level 1 digests this text, and gives it to every later command but a raise that succeeds.
+fn unknown() -> Refusal {
+    Refusal::new(RefusalCode::Invalid, "this release does not know the command")
+}
+
+fn revoked_key(key: &[u8]) -> Vec<u8> {
+    [&[REVOKED_TAG], key].concat()
 }
 
 impl Ledger {
+    /// At level 1, exactly what the first release makes of the bytes or, if that is nothing, a raise.
+    pub(super) fn decode(&self, request: &Request) -> Option<command::Kind> {
+        let operation = request.body.operations.first().filter(|_| request.kind == RequestKind::Command)?;
+        let newest = |bytes| Command::decode(bytes).ok()?.kind;
+        if self.level().has(Rule::LaterCommands) {
+            return newest(operation.clone());
+        }
+        let first = newest(encode(&FirstCommand::decode(operation.clone()).ok()?));
+        first.or_else(|| newest(operation.clone()).filter(|kind| matches!(kind, command::Kind::RaiseLevel(_))))
+    }
+
     /// Returns the outcome, and whether it is kept for a retransmission. A description is large, and safe to ask again.
     pub(super) fn run_command(
         &mut self,
@@ -35,43 +57,70 @@ impl Ledger {
         request: &Request,
         verdicts: &mut Verdicts,
     ) -> Result<(Outcome, bool)> {
+        let Some(command) = self.decode(request) else { return Ok((unknown().into(), true)) };
+        let answer = self.carry_out(state, by, command.clone(), verdicts)?;
+        audit::log(self.seq() + 1, by, &command, answer.as_ref().err());
+        Ok((outcome(answer), !matches!(command, command::Kind::Describe(_))))
+    }
+
+    fn carry_out(
+        &mut self,
+        state: &mut dyn State,
+        by: &Client,
+        command: command::Kind,
+        verdicts: &mut Verdicts,
+    ) -> Result<Answer> {
         use command::Kind;
         let (seq, history_start) = (self.seq() + 1, Seq(self.head.history_start));
-        let done = match decode(request) {
-            None | Some(Kind::RaiseLevel(_) | Kind::CancelRestore(_) | Kind::BeginUntouched(_)) => {
-                Err(Refusal::new(RefusalCode::Invalid, "this release does not know the command"))
-            }
-            Some(Kind::Describe(_)) => return Ok((outcome(self.describe(by)), false)),
-            Some(Kind::BeginRestore(digest)) => return Ok((outcome(self.begin_restore(by, &digest, verdicts)), true)),
-            Some(Kind::EndRestore(end)) => return Ok((outcome(self.end_restore(by, &end, verdicts)), true)),
-            Some(Kind::AddGroup(group)) => {
+        let done = match command {
+            Kind::Describe(_) => return Ok(self.describe(by)),
+            Kind::BeginRestore(digest) => return Ok(self.begin_restore(by, &digest, None, verdicts)),
+            Kind::BeginUntouched(begin) => return Ok(self.begin_restore(by, &begin.digest, Some(begin.seq), verdicts)),
+            Kind::EndRestore(end) => return Ok(self.end_restore(by, &end, verdicts)),
+            Kind::CancelRestore(_) => self.cancel_restore(by, verdicts),
+            Kind::RaiseLevel(raise) => self.raise_level(by, &raise).then_some(()).ok_or_else(unknown),
+            Kind::AddGroup(group) => {
                 // The checkpoint lets even an idle cluster admit the group.
                 self.groups
                     .add(state, &self.genesis, (by, seq), group)?
                     .map(|is_new| verdicts.execute.checkpoint |= is_new)
             }
-            Some(Kind::RemoveGroup(command)) => self.groups.check_remove(by, &command, history_start).map(|group| {
+            Kind::RemoveGroup(command) => self.groups.check_remove(by, &command, history_start).map(|group| {
+                group.into_iter().for_each(|group| self.forget_proofs(state, group));
                 if group.is_some_and(|group| self.groups.remove(group, history_start)) {
                     (self.head.data_since, self.head.written, verdicts.execute.checkpoint) = (seq.0, false, true);
                     self.head.restore = None;
                 }
             }),
-            Some(Kind::PutClient(client)) => self.add_client(state, by, client, verdicts),
-            Some(Kind::RemoveClient(command)) => self.clients.check_remove(by, &command.name).map(|revoked| {
+            Kind::PutClient(client)
+                if self.is_revoked(state, &client.key)? && check_manages(by, &by.region).is_ok() =>
+            {
+                let message = "this key belonged to a client that was removed, and never works again; make a new one";
+                Err(Refusal::new(RefusalCode::KeyUsed, message))
+            }
+            Kind::PutClient(client) => self.add_client(state, by, client, verdicts),
+            Kind::RemoveClient(command) => self.clients.check_remove(by, &command.name).map(|revoked| {
                 revoked.into_iter().for_each(|revoked| self.put_client(state, &revoked, verdicts));
             }),
-            Some(Kind::SetAddress(member)) => self.groups.set_address(&self.genesis, by, member),
-            Some(Kind::SetZ(command)) => check_manages(by, "").map(|()| self.groups.z = command.z),
-            Some(Kind::Checkpoint(_)) if reads_everything(by) => {
+            Kind::SetAddress(member) => self.groups.set_address(&self.genesis, by, member),
+            Kind::SetZ(command) => check_manages(by, "").map(|()| self.groups.z = command.z),
+            Kind::Checkpoint(_) if reads_everything(by) => {
                 // A backup of a store that waits for its data would pass for a good one.
                 self.check_not_restoring().map(|()| verdicts.execute.checkpoint = true)
             }
-            Some(Kind::Checkpoint(_)) => {
+            Kind::Checkpoint(_) => {
                 let message = format!("client {:?} needs read access to every key for this", by.name);
                 Err(Refusal::new(RefusalCode::PermissionDenied, message))
             }
         };
-        Ok((outcome(done.map(|()| encode(&CommandDone { seq: seq.0 }))), true))
+        Ok(done.map(|()| encode(&CommandDone { seq: seq.0 })))
+    }
+
+    fn is_revoked(&self, state: &dyn State, key: &[u8]) -> Result<bool> {
+        let Some(parsed) = PublicKey::parse(key).filter(|_| self.level().has(Rule::LastingRevocation)) else {
+            return Ok(false);
+        };
+        Ok(self.clients.get(&parsed).is_some_and(|client| client.revoked) || state.get(&revoked_key(key))?.is_some())
     }
 
     /// Revoked clients stay for their clear refusals, until their room is needed.
@@ -91,6 +140,9 @@ impl Ledger {
             }
             for key in spent {
                 self.clients.forget(state, &key);
+                if self.level().has(Rule::LastingRevocation) {
+                    state.put(&revoked_key(&key.0), Bytes::new());
+                }
                 verdicts.push(step::Kind::ForgetClient(key.to_bytes()));
             }
         }
@@ -99,7 +151,7 @@ impl Ledger {
     }
 
     /// A region's admin sees only its region's clients.
-    fn describe(&self, by: &Client) -> std::result::Result<Bytes, Refusal> {
+    pub(super) fn describe(&self, by: &Client) -> Answer {
         check_manages(by, &by.region)?;
         let clients = self.clients.iter().map(|(_, client)| client);
         Ok(encode(&Registry {
@@ -113,22 +165,8 @@ impl Ledger {
             z: self.groups.z,
             seq: self.head.seq,
             history_start: self.head.history_start,
-            ..Registry::default()
+            level: self.level().to_field(),
+            disputes: self.head.disputes.clone(),
         }))
-    }
-
-    /// Whether the entry may be ordered while the history is full: a new proof, or a removal that would succeed.
-    pub fn relieves(&self, entry: &Entry) -> bool {
-        let removes = |request: &Request| {
-            let command::Kind::RemoveGroup(command) = decode(request)? else { return None };
-            let by = self.admit(request).and(standing(self.clients.get(&request.session.client))).ok()?;
-            self.groups.check_remove(by, &command, Seq(self.head.history_start)).ok()?
-        };
-        self.is_pending(entry)
-            && match entry {
-                Entry::Proof(_) => true,
-                Entry::Request(request) => removes(request).is_some(),
-                Entry::Rejoin(..) => false,
-            }
     }
 }

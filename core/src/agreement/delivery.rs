@@ -11,6 +11,7 @@ use super::entry::{Entry, Origin};
 use super::ledger::Ledger;
 use crate::checkpoint::Event;
 use crate::crypto::{Domain, PublicKey, encode};
+use crate::level::Level;
 use crate::node::Stage;
 use crate::registry::agreement_members;
 use crate::storage::{Result, Space};
@@ -39,7 +40,8 @@ impl Agreement {
     fn apply(&mut self, now: Duration, batch: &Bytes) -> Result<()> {
         let genesis = self.ledger.genesis.clone();
         // A correct replica has prepared it, so it parses, and its requests' signatures hold.
-        let (time_ms, mut entries) = parse_batch(batch, &genesis).unwrap_or_default();
+        let mut parsed = parse_batch(batch, self.ledger.seq() + 1, &self.ledger).unwrap_or_default();
+        let entries = &mut parsed.entries;
         entries.retain(|entry| {
             let holds = !matches!(entry, Entry::Proof(_))
                 || self.pool.has_verified(entry)
@@ -50,7 +52,7 @@ impl Agreement {
             }
             holds
         });
-        for entry in &entries {
+        for entry in entries.iter() {
             if let Entry::Request(request) = entry
                 && let Some(pair) = self.channels.get_mut(request.group)
             {
@@ -58,7 +60,11 @@ impl Agreement {
             }
         }
         let proving: Vec<_> = entries.iter().filter(|entry| matches!(entry, Entry::Proof(_))).map(Entry::id).collect();
-        let verdicts = self.ledger.apply(self.store.state_mut(Space::Protocol), time_ms, batch.len(), entries)?;
+        let verdicts = self.ledger.apply(self.store.state_mut(Space::Protocol), parsed, batch.len())?;
+        self.mark_level()?;
+        self.probes.delivered(now, self.ledger.head.elapsed_ms);
+        self.pulse.beat(now, self.ledger.head.elapsed_ms);
+        self.delivered_at = now;
         for (session, reply) in verdicts.replies {
             self.routes.reply(session, reply, &mut self.out);
         }
@@ -89,7 +95,9 @@ impl Agreement {
         while let Some(event) = self.checkpoints.poll(now, &mut *self.store, &mut self.out)? {
             match event {
                 Event::Installed(seq) => {
-                    self.ledger = Ledger::load(&self.ledger.genesis, self.store.state(Space::Protocol))?;
+                    self.ledger = Ledger::load(&self.ledger.genesis, &self.signer, &*self.store)?;
+                    self.mark_level()?;
+                    self.probes.restart_clock(now, self.ledger.head.elapsed_ms);
                     self.executor.iter_mut().try_for_each(|executor| executor.reload(&*self.store))?;
                     self.pbft.resume_at(seq);
                     self.unstable.clear();
@@ -104,10 +112,16 @@ impl Agreement {
         Ok(())
     }
 
+    /// Keeps earlier releases away from this disk, as soon as a later level is known to be ordered.
+    pub(super) fn mark_level(&mut self) -> Result<()> {
+        let level = self.ledger.ordered_level().max(self.probes.level()).min(Level::NEWEST);
+        if level > self.store.level() { self.store.raise_level(level) } else { Ok(()) }
+    }
+
     /// Brings epochs, channels, links and the signed directory in line with the ledger.
     pub(super) fn follow_registry(&mut self, now: Duration) {
         for (replica, rejoined) in self.ledger.head.rejoined.iter().enumerate() {
-            self.pbft.set_epoch(replica, rejoined.epoch);
+            self.pbft.set_epoch(replica, rejoined.epoch, Seq(rejoined.seq));
         }
         let directory = self.ledger.groups.directory();
         if self.directory.0 == directory.version {

@@ -27,10 +27,10 @@ impl History {
     /// Adds the head's batch, which ends a span if the head says that it is marked.
     pub fn append(&mut self, state: &mut dyn State, head: &mut AgreementHead, execute: Bytes, span_bytes: u64) {
         head.history_bytes += execute.len() as u64;
-        state.put(&state_key(EXECUTE_TAG, head.seq), execute);
+        state.put(&numbered_key(EXECUTE_TAG, head.seq), execute);
         if head.marked_seq == head.seq {
             let span = HistorySpan { last: head.seq, bytes: span_bytes, elapsed_ms: head.elapsed_ms };
-            state.put(&state_key(SPAN_TAG, head.seq), encode(&span));
+            state.put(&numbered_key(SPAN_TAG, head.seq), encode(&span));
             self.spans.push_back(span);
         }
     }
@@ -48,8 +48,8 @@ impl History {
             let is_stale = Seq(span.last) <= unwanted && span.elapsed_ms + limits.history_ms <= head.elapsed_ms;
             is_stale || (Seq(span.last) <= required && is_at_limit(head))
         }) {
-            (head.history_start..=span.last).for_each(|seq| state.delete(&state_key(EXECUTE_TAG, seq)));
-            state.delete(&state_key(SPAN_TAG, span.last));
+            (head.history_start..=span.last).for_each(|seq| state.delete(&numbered_key(EXECUTE_TAG, seq)));
+            state.delete(&numbered_key(SPAN_TAG, span.last));
             (head.history_start, head.history_bytes) = (span.last + 1, head.history_bytes - span.bytes);
         }
         // Groups can only prove checkpoints, so without one ahead of them, stopping would be for ever.
@@ -64,7 +64,7 @@ impl History {
 
 /// The `Execute` for one group, in which the other groups' reads are placeholders.
 pub fn execute_for(state: &dyn ReadState, seq: Seq, group: GroupId) -> Result<Bytes> {
-    let stored = state.get(&state_key(EXECUTE_TAG, seq.0))?;
+    let stored = state.get(&numbered_key(EXECUTE_TAG, seq.0))?;
     let stored = stored.ok_or_else(|| StorageError::Damaged(format!("the history lacks batch {seq}")))?;
     let mut execute: Execute = decode_stored("a batch of the history", stored.clone())?;
     let mut is_changed = false;
@@ -80,6 +80,6 @@ pub fn execute_for(state: &dyn ReadState, seq: Seq, group: GroupId) -> Result<By
     Ok(if is_changed { encode(&execute) } else { stored })
 }
 
-fn state_key(tag: u8, seq: u64) -> Vec<u8> {
+pub fn numbered_key(tag: u8, seq: u64) -> Vec<u8> {
     [&[tag], &seq.to_be_bytes()[..]].concat()
 }

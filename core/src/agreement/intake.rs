@@ -12,6 +12,7 @@ use crate::crypto::PublicKey;
 use crate::irmc::Received;
 use crate::node::Peer;
 use crate::outbox::{Fault, Offence, detach_message};
+use crate::refusal::to_send;
 use crate::request::Request;
 use crate::types::{Counter, GroupId, Position, SessionId};
 
@@ -64,18 +65,40 @@ impl Agreement {
                 Some(executor) if request.kind != RequestKind::Command => {
                     executor.last_reply(&*self.store, request.session)?.and_then(|reply| reply.outcome)
                 }
-                _ => session.outcome.clone(),
+                _ => session.outcome.clone().map(to_send),
             }
         } else if request.session.birth > self.ledger.seq() {
             // This replica lags. The others take the request, and the client sends it again.
             return Ok(());
         } else if let Err(refusal) = self.ledger.admit(&request) {
             Some(refusal.into())
+        } else if let Some(description) =
+            self.stands_full(now).then(|| self.ledger.describe_unordered(&request)).flatten()
+        {
+            Some(description)
         } else {
             return Ok(self.offer(now, Source::Group(GroupId::AGREEMENT), Entry::Request(request))?);
         };
         if self.out.has_room(from) {
             self.out.answer_bulk(from, message::Kind::Reply(request.reply(outcome)));
+        }
+        Ok(())
+    }
+
+    /// Whether the history is full, and a quorum has just said that it rests at this replica's batch.
+    fn stands_full(&self, now: Duration) -> bool {
+        let rest = Duration::from_millis(self.ledger.genesis.parameters().view_timeout_ms) / 2;
+        self.ledger.is_full() && self.delivered_at + rest <= now && self.pbft.is_abreast(now)
+    }
+
+    /// Hands a member the proof of its group that was ordered last, if it has nothing as new.
+    pub(super) fn show_proof(&mut self, member: PublicKey, known: u64) -> Result<(), Offence> {
+        let group = self.channels.group_of(&member).ok_or(Offence::Unexpected)?;
+        let is_newer = self.ledger.groups.get(group).is_some_and(|(_, progress)| progress.proven > known);
+        if let Some(proof) =
+            self.ledger.proofs.newest(group).filter(|_| is_newer && self.out.has_room(Peer::Replica(member)))
+        {
+            self.out.answer_bulk(Peer::Replica(member), message::Kind::OrderedProof(proof.clone()));
         }
         Ok(())
     }
@@ -95,6 +118,7 @@ impl Agreement {
     /// The paper's `order`.
     pub(super) fn offer(&mut self, now: Duration, source: Source, entry: Entry) -> Result<(), Offence> {
         if self.ledger.is_pending(&entry) && !self.pool.covers(entry.id()) {
+            let source = if self.ledger.is_full() && self.ledger.relieves(&entry) { Source::Relief } else { source };
             self.pool.check_room(source, &entry)?;
             let entry = entry.verify(&self.ledger.genesis, &self.ledger.groups, &self.signer)?;
             self.pool.insert(now, source, entry);

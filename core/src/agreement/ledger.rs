@@ -7,15 +7,19 @@ use spider_proto::{
     AgreementHead, AgreementSession, Execute, Outcome, Refusal, Rejoin, Rejoined, Reply, RequestKind, Step, step,
 };
 
+use super::batching::Parsed;
+use super::clock;
 use super::entry::Entry;
 use super::history::History;
+use super::proofs::Proofs;
 use super::sessions::Sessions;
-use crate::checkpoint::Certified;
-use crate::crypto::encode;
+use crate::crypto::{Signer, encode};
 use crate::genesis::Genesis;
+use crate::level::Rule;
+use crate::refusal::to_store;
 use crate::registry::{Clients, Groups, admit_session, standing};
 use crate::request::Request;
-use crate::storage::{ReadState, Result, State, load};
+use crate::storage::{Result, Space, State, Store, load};
 use crate::types::{Counter, Seq, SessionId};
 
 const HEAD_KEY: &[u8] = b"a";
@@ -40,27 +44,37 @@ impl Verdicts {
 
 pub struct Ledger {
     pub(super) genesis: Genesis,
+    pub(super) signer: Signer,
     pub head: AgreementHead,
     pub groups: Groups,
     pub clients: Clients,
     pub sessions: Sessions,
+    pub proofs: Proofs,
     history: History,
 }
 
 impl Ledger {
-    pub fn load(genesis: &Genesis, state: &dyn ReadState) -> Result<Self> {
+    pub fn load(genesis: &Genesis, signer: &Signer, store: &dyn Store) -> Result<Self> {
+        let state = store.state(Space::Protocol);
         let first = || {
             let rejoined = vec![Rejoined::default(); genesis.quorums().size()];
             AgreementHead { history_start: 1, rejoined, ..AgreementHead::default() }
         };
-        Ok(Self {
+        let mut ledger = Self {
             genesis: genesis.clone(),
+            signer: signer.clone(),
             head: load(state, HEAD_KEY)?.unwrap_or_else(first),
             groups: Groups::load(state)?,
             clients: Clients::load(state, CLIENT_TAG)?,
             sessions: Sessions::load(state)?,
+            proofs: Proofs::load(state)?,
             history: History::load(state)?,
-        })
+        };
+        if ledger.seq() == Seq(0) {
+            // A release that knows no levels has begun its history at the first, whatever the genesis says.
+            ledger.start_at(genesis.level().min(store.level()));
+        }
+        Ok(ledger)
     }
 
     pub fn seq(&self) -> Seq {
@@ -69,6 +83,11 @@ impl Ledger {
 
     pub fn is_full(&self) -> bool {
         self.head.full_since != 0
+    }
+
+    /// The leader orders empty batches up to here at once.
+    pub fn fill_to(&self) -> Seq {
+        Seq(self.head.fill_to.max(self.head.raise.map_or(0, |raise| raise.after_seq)))
     }
 
     /// Whether any replica can execute a client's request.
@@ -92,15 +111,6 @@ impl Ledger {
         }
     }
 
-    /// A proof counts if the history goes on from it.
-    fn is_new_proof(&self, proof: &Certified) -> bool {
-        let (seq, head) = (proof.id.seq, &self.head);
-        let is_usable = seq + 1 >= Seq(head.history_start) && (Seq(head.data_since)..=self.seq()).contains(&seq);
-        // The group's commit channel must go on from it too, unless that starts with a reset.
-        let is_fed = |first: u64| seq + 1 >= Seq(first) || first == head.reset_seq;
-        is_usable && self.groups.get(proof.group).is_some_and(|(_, at)| seq > Seq(at.proven) && is_fed(at.first))
-    }
-
     fn is_due_rejoin(&self, rejoin: &Rejoin) -> bool {
         let last = &self.head.rejoined[rejoin.replica as usize];
         let pause = REJOIN_PAUSE_HEARTBEATS * self.genesis.parameters().heartbeat_ms;
@@ -108,17 +118,17 @@ impl Ledger {
     }
 
     /// Applies the next batch, which had this many bytes. The signatures of its entries must hold.
-    pub fn apply(
-        &mut self,
-        state: &mut dyn State,
-        time_ms: u64,
-        bytes: usize,
-        entries: Vec<Entry>,
-    ) -> Result<Verdicts> {
-        let mut verdicts = Verdicts::default();
+    pub fn apply(&mut self, state: &mut dyn State, batch: Parsed, bytes: usize) -> Result<Verdicts> {
+        let (mut verdicts, Parsed { time_ms, stamp_ms, entries }) = (Verdicts::default(), batch);
         let (genesis, head) = (self.genesis.clone(), &mut self.head);
-        head.elapsed_ms += time_ms.saturating_sub(head.time_ms).min(genesis.parameters().heartbeat_ms);
-        head.time_ms = head.time_ms.max(time_ms);
+        if let Some(stamp_ms) = stamp_ms {
+            head.elapsed_ms = head.elapsed_ms.max(stamp_ms);
+            // The label may go back, or one wrong clock would misdate all that follows. A gap's filler has none.
+            head.time_ms = if time_ms == 0 { head.time_ms } else { time_ms };
+        } else {
+            head.elapsed_ms += time_ms.saturating_sub(head.time_ms).min(genesis.parameters().heartbeat_ms);
+            head.time_ms = head.time_ms.max(time_ms);
+        }
         head.unmarked_batch_bytes += bytes as u64;
         if head.seq == 0 {
             self.put_client(state, &Clients::first_admin(genesis.admin()), &mut verdicts);
@@ -127,7 +137,7 @@ impl Ledger {
             match entry {
                 _ if !self.is_pending(&entry) => {}
                 Entry::Request(request) => self.judge_request(state, request, &mut verdicts)?,
-                Entry::Proof(proof) => self.groups.prove(proof.group, proof.id.seq),
+                Entry::Proof(proof) => self.take_proof(state, proof),
                 Entry::Rejoin(rejoin, _) => {
                     let (seq, elapsed_ms) = (self.head.seq + 1, self.head.elapsed_ms);
                     self.head.rejoined[rejoin.replica as usize] =
@@ -155,8 +165,9 @@ impl Ledger {
 
     fn judge_request(&mut self, state: &mut dyn State, request: Request, verdicts: &mut Verdicts) -> Result<()> {
         let (session, is_command) = (request.session, request.kind == RequestKind::Command);
+        let level = self.level();
         if let Err(refusal) = self.admit(&request) {
-            let reply = request.reply(Some(refusal.into()));
+            let reply = request.reply(Some(to_store(refusal.into(), level)));
             if is_command {
                 verdicts.replies.push((session, reply))
             } else {
@@ -178,13 +189,14 @@ impl Ledger {
                 Ok(client) => self.run_command(state, &client, &request, verdicts)?,
                 Err(refusal) => (refusal.into(), true),
             };
-            // This makes a refusal's text part of the digest, so adjacent releases must word it alike.
-            record.outcome = is_kept.then(|| outcome.clone());
+            record.outcome = is_kept.then(|| to_store(outcome.clone(), level));
             verdicts.replies.push((session, request.reply(Some(outcome))));
         } else if let Err(refusal) = client.and_then(|_| self.check_not_restoring()) {
-            verdicts.push(step::Kind::Settle(request.reply(Some(refusal.into()))));
+            verdicts.push(step::Kind::Settle(request.reply(Some(to_store(refusal.into(), level)))));
         } else {
-            self.head.written |= request.kind == RequestKind::Write;
+            if request.kind == RequestKind::Write {
+                self.note_write();
+            }
             verdicts.push(step::Kind::Run(request.body));
         }
         self.sessions.put(state, session, record);
@@ -204,9 +216,18 @@ impl Ledger {
 
     /// Decides whether the batch ends in a checkpoint, and adds it to the history.
     fn finish(&mut self, state: &mut dyn State, execute: &mut Execute) {
-        let (limits, holds_data, head) = (self.genesis.parameters(), self.holds_data(), &mut self.head);
+        let (limits, holds_data, level, head) =
+            (self.genesis.parameters(), self.holds_data(), self.level(), &mut self.head);
         head.seq += 1;
         (execute.seq, execute.time_ms, execute.elapsed_ms) = (head.seq, head.time_ms, head.elapsed_ms);
+        if level.has(Rule::Stamps) {
+            (execute.elapsed_ms, execute.allowance_ms) = clock::for_application(head, limits);
+        }
+        execute.level = level.to_field();
+        if let Some(raise) = head.raise.as_mut().filter(|raise| raise.after_seq == head.seq) {
+            tracing::info!(level = raise.level, "the level is raised");
+            (raise.after_elapsed_ms, execute.checkpoint) = (head.elapsed_ms, true);
+        }
         execute.checkpoint |= head.seq - head.marked_seq >= limits.checkpoint_batches
             || head.unmarked_bytes + execute.encoded_len() as u64 >= limits.checkpoint_bytes
             || head.unmarked_batch_bytes >= limits.checkpoint_bytes
@@ -226,6 +247,7 @@ impl Ledger {
         if !self.genesis.hosts_application() {
             self.history.append(state, head, encode(execute), span_bytes);
             self.history.trim(state, head, &self.groups, limits);
+            self.proofs.trim(state, head.history_start);
         }
         // Only checkpoints are durable, so what changes with every batch is written only for them.
         if execute.checkpoint {

@@ -1,35 +1,49 @@
 //! The agreement replica (paper, section 3.3 and the appendix): it takes requests from the request channels, has the
 //! black box order them, and sends the result down every commit channel.
 
+mod audit;
 mod batching;
 mod channels;
+mod clock;
 mod commands;
 mod delivery;
 mod entry;
+mod grievance;
 mod history;
 mod intake;
 mod ledger;
+mod levels;
+mod pace;
 mod pool;
+mod probes;
+mod proofs;
+mod relief;
 mod restore;
 mod sessions;
+mod status;
 
 use std::time::Duration;
 
 use bytes::Bytes;
-use spider_proto::{AgreementStatus, Message, ReplicaStatus, message};
+use spider_proto::{Message, ReplicaStatus, message};
 
 use self::batching::Judge;
 use self::channels::Channels;
+pub(crate) use self::clock::wall_allowance_ms;
 use self::ledger::Ledger;
+use self::pace::Pace;
 use self::pool::Pool;
+use self::probes::Probes;
 use crate::application::Application;
 use crate::checkpoint::{Checkpoints, Signers};
 use crate::crypto::{PublicKey, Signer};
 use crate::execution::Executor;
 use crate::genesis::Genesis;
+use crate::level::{Level, Support};
 use crate::node::{Envelope, Links, Peer, Replica, Stage, TICK};
 use crate::outbox::{Fault, Offence, Outbox};
 use crate::pbft::{Backlog, Pbft};
+use crate::pulse::Pulse;
 use crate::registry::{standing, welcome};
 use crate::routes::Routes;
 use crate::storage::{Log, Result, Space, Store};
@@ -73,6 +87,11 @@ struct Agreement {
     links: Links,
     out: Outbox,
     backlog: Backlog,
+    probes: Probes,
+    pace: Pace,
+    pulse: Pulse,
+    support: Support,
+    delivered_at: Duration,
     proposed_at: Option<Duration>,
     tick: Interval,
     rejoin_timer: Interval,
@@ -80,17 +99,20 @@ struct Agreement {
 }
 
 pub fn open(setup: Setup, now: Now) -> Result<Box<dyn Replica>> {
-    let Setup { genesis, signer, store, log, records, application, first_start, nonce } = setup;
+    let Setup { genesis, signer, mut store, log, records, application, first_start, nonce } = setup;
     let me = genesis.index_of(&signer.public_key()).expect("an agreement replica's key is in the genesis");
     let mut out = Outbox::default();
-    let ledger = Ledger::load(&genesis, store.state(Space::Protocol))?;
+    if records.is_empty() && store.checkpoints().is_empty() && genesis.level() > store.level() {
+        store.raise_level(genesis.level())?;
+    }
+    let ledger = Ledger::load(&genesis, &signer, &*store)?;
     let executor = genesis.hosts_application().then(|| Executor::open(&genesis, application, &*store)).transpose()?;
     let mut checkpoints = Checkpoints::open(signer.clone(), &*store)?;
     checkpoints.join(Signers::agreement(&genesis), &*store, &mut out);
     let unstable = store.checkpoints().iter().map(|id| id.seq).filter(|seq| *seq > checkpoints.stable_seq()).collect();
 
     let starts_history = first_start && records.is_empty() && ledger.seq() == Seq(0);
-    let mut pbft = Pbft::new(genesis, signer.clone(), me, log, ledger.seq(), now.monotonic);
+    let mut pbft = Pbft::new(genesis.clone(), signer.clone(), me, log, ledger.seq(), now.monotonic);
     pbft.recover(Checkpoints::noted(&*store)?.map(|stable| (stable.id.seq, stable.certificate)), records, &mut out)?;
     if starts_history {
         pbft.start_voting(now.monotonic, 0, &mut out);
@@ -99,6 +121,11 @@ pub fn open(setup: Setup, now: Now) -> Result<Box<dyn Replica>> {
         tracing::warn!("this replica has no record of its votes, so it rebuilds from its peers before it votes again");
     }
     let mut replica = Agreement {
+        probes: Probes::new(now.monotonic, genesis.clone(), me, ledger.head.elapsed_ms),
+        pace: Pace::new(now.monotonic, genesis.parameters()),
+        pulse: Pulse::new(now.monotonic, genesis.parameters()),
+        support: Support::new(&signer),
+        delivered_at: now.monotonic,
         signer,
         me,
         nonce,
@@ -114,7 +141,7 @@ pub fn open(setup: Setup, now: Now) -> Result<Box<dyn Replica>> {
         routes: Routes::default(),
         links: Links::default(),
         out,
-        backlog: Backlog::Empty,
+        backlog: Backlog::default(),
         proposed_at: None,
         tick: Interval::new(TICK),
         rejoin_timer: Interval::new(5 * TICK),
@@ -136,6 +163,11 @@ impl Agreement {
                 self.checkpoints.on_checkpoint(from, certificate, |_| None, out)?
             }
             (Kind::AskCheckpoint(known), Some(_)) => self.checkpoints.on_ask_checkpoint(peer, Seq(known), out),
+            (Kind::AskCheckpoint(known), None) => self.show_proof(from, known)?,
+            (Kind::Probe(probe), Some(replica)) => {
+                self.probes.handle(now, replica, probe, self.ledger.ordered_level(), out);
+                self.mark_level()?;
+            }
             (Kind::AskChunk(digest), Some(_)) => self.checkpoints.on_ask_chunk(peer, &digest, &*self.store, out)?,
             (Kind::Chunk(chunk), Some(_)) => self.checkpoints.on_chunk(from, chunk, &mut *self.store)?,
             (Kind::RequestChannel(channel), None) => self.on_request_channel(now.monotonic, from, channel)?,
@@ -168,7 +200,7 @@ impl Agreement {
             Kind::AskDirectory(known) => self.show_directory(peer, known),
             Kind::Hello(hello) => {
                 if is_serving {
-                    self.out.answer(peer, welcome(client, self.ledger.seq()));
+                    self.out.answer(peer, welcome(client, self.ledger.seq(), self.pulse.still_ms(now.monotonic)));
                 }
                 self.routes.add(peer, key, hello.instance);
                 self.show_directory(peer, hello.directory_version);
@@ -209,13 +241,19 @@ impl Agreement {
     fn vote(&mut self, now: Now) -> Result<()> {
         let (has_window, leader) = (self.has_window(), self.pbft.leader().unwrap_or(self.me));
         let (ledger, pool, signer) = (&self.ledger, &mut self.pool, &self.signer);
-        let mut judge = Judge { now: now.monotonic, ledger, pool, signer, leader, has_window, saw_bad_time: false };
+        let (clock, due) = (&self.probes.clock, self.wake_at);
+        let mut judge =
+            Judge { now: now.monotonic, ledger, pool, signer, leader, has_window, clock, due, saw_bad_time: false };
         self.pbft.advance(now, &mut |candidate| judge.judge(candidate), &mut self.out);
+        self.wake_at = judge.due;
         if judge.saw_bad_time {
             self.out.blame(ledger.genesis.agreement_keys()[leader], Offence::BadTimestamp);
         }
         self.propose(now);
-        self.pbft.sync()
+        if self.pbft.sync()? && self.probes.times_sync(now.monotonic) {
+            self.wake_at = now.monotonic;
+        }
+        Ok(())
     }
 }
 
@@ -234,6 +272,7 @@ impl Replica for Agreement {
         let Peer::Replica(key) = peer else { return };
         if let Some(replica) = self.ledger.genesis.index_of(&key) {
             self.pbft.connected(replica, &mut self.out);
+            self.probes.connected(replica);
             self.checkpoints.ask_soon();
         } else if let Some(pair) = self.channels.of_member(&key) {
             pair.requests.connected();
@@ -248,6 +287,7 @@ impl Replica for Agreement {
         };
         if let Some(replica) = self.ledger.genesis.index_of(&key) {
             self.pbft.disconnected(now.monotonic, replica);
+            self.probes.disconnected(replica);
         } else if let Some(pair) = self.channels.of_member(&key) {
             pair.requests.disconnected(&key);
         }
@@ -257,6 +297,7 @@ impl Replica for Agreement {
     fn flush(&mut self, now: Now) -> Result<Vec<Envelope>> {
         let clock = now.monotonic;
         self.wake_at = clock + TICK;
+        self.probes.begin_flush(clock);
         self.poll_checkpoints(clock)?;
         // What is decided by now rests on synced votes. Delivering it first spares the votes that nobody needs.
         self.deliver(clock)?;
@@ -270,6 +311,8 @@ impl Replica for Agreement {
         if !self.pbft.is_voting() && self.checkpoints.is_usable() {
             self.rejoin(clock);
         }
+        self.probes.flush(now, self.ledger.ordered_level(), &mut self.out);
+        self.judge_pace(clock);
         let term = self.pbft.term();
         self.pbft.tick(clock, self.backlog, &mut self.out);
         if self.pbft.term() != term {
@@ -299,49 +342,12 @@ impl Replica for Agreement {
         *key == self.ledger.genesis.admin() || standing(self.ledger.clients.get(key)).is_ok()
     }
 
-    fn status(&self, _now: Now) -> Result<ReplicaStatus> {
-        let (head, genesis) = (&self.ledger.head, &self.ledger.genesis);
-        let name = |replica: ReplicaIndex| genesis.founders()[replica].name.clone();
-        let reach = genesis.parameters().checkpoint_batches.max(4 * genesis.parameters().pipeline);
-        let condition = self.checkpoints.condition().or_else(|| {
-            let condition = match self.pbft.group_delivered() {
-                _ if !self.pbft.is_voting() => {
-                    "it has no record of its votes, and votes again once the others have let it rejoin"
-                }
-                None => "too few other agreement replicas have been heard from",
-                Some(group) if head.seq == 0 || self.ledger.seq() + reach < group => "catching up",
-                Some(_) => return None,
-            };
-            Some(condition.into())
-        });
-        let mut status = ReplicaStatus {
-            name: name(self.me),
-            seq: head.seq,
-            serving: self.is_serving(),
-            caught_up: condition.is_none(),
-            condition: condition.unwrap_or_default(),
-            time_ms: head.time_ms,
-            offences: self.out.offences.report(self.links.known.iter()),
-            agreement: Some(AgreementStatus {
-                view: self.pbft.term(),
-                leader: self.pbft.leader().map(name).unwrap_or_default(),
-                view_changes: self.pbft.view_changes(),
-                history_start: head.history_start,
-                history_bytes: head.history_bytes,
-                history_full: self.ledger.is_full(),
-                waiting_requests: self.pool.len() as u64,
-                groups: self.channels.report(&self.ledger),
-                rejoining: !self.pbft.is_voting(),
-                ..AgreementStatus::default()
-            }),
-            buffered_bytes: (self.pool.bytes() + self.channels.buffered_bytes() + self.pbft.buffered_bytes()) as u64,
-            ..ReplicaStatus::default()
-        };
-        self.checkpoints.report(&mut status);
-        if let Some(executor) = self.executor.as_ref().filter(|_| self.checkpoints.is_usable()) {
-            executor.report(&*self.store, &mut status)?;
-        }
-        Ok(status)
+    fn status(&self, now: Now) -> Result<ReplicaStatus> {
+        self.report(now.monotonic)
+    }
+
+    fn required_level(&self) -> Level {
+        self.ledger.ordered_level()
     }
 
     fn take_timings(&mut self) -> Vec<(Stage, Duration)> {

@@ -15,8 +15,10 @@ use crate::types::{GroupId, ReplicaIndex};
 
 /// What an entry costs beside its bytes. It also bounds their number, and so how long the last one waits.
 const OVERHEAD: usize = 4 * KIB;
-/// Longer than any leader gets to order an entry.
+/// An entry stays this long, and longer than any leader gets to order it.
 const EXPIRY: Duration = Duration::from_secs(60);
+const EXPIRY_TIMEOUTS: u32 = 64;
+const MAX_SHOWN_AT_ONCE: usize = 64;
 
 /// Whose room an entry takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,18 +26,30 @@ pub enum Source {
     /// Its request channel or, for the agreement group, its clients' own connections.
     Group(GroupId),
     Replica(ReplicaIndex),
+    /// What can relieve a full history, while all else waits and may have filled the other rooms.
+    Relief,
 }
 
 #[derive(Debug)]
 pub struct Waiting {
     pub entry: Verified<Entry>,
     pub wire: proto::Entry,
+    arrived: Duration,
+    /// Since when the leader has owed its origin an entry, and the least number that settles that. An entry inherits
+    /// both from the one that it supersedes, or a leader could wait for each to be replaced.
     pub since: Duration,
-    /// When it was last shown to the leader.
-    pub forwarded: Duration,
+    owed: u64,
+    /// The term in which a leader was shown what it owes, when first, and when last.
+    shown: Option<(u64, Duration, Duration)>,
     /// The leader's term in which this replica proposed it.
     proposed_in: Option<u64>,
     charge: Option<(Source, PublicKey, usize)>,
+}
+
+impl Waiting {
+    pub fn shown_in(&self, term: u64) -> Option<Duration> {
+        self.shown.filter(|(shown_in, ..)| *shown_in == term).map(|(_, first, _)| first)
+    }
 }
 
 pub struct Pool {
@@ -59,8 +73,12 @@ impl Pool {
         self.budget.total()
     }
 
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Waiting> {
-        self.queue.values_mut()
+    pub fn payload_bytes(&self) -> usize {
+        self.bytes().saturating_sub(self.len() * OVERHEAD)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Waiting> {
+        self.queue.values()
     }
 
     fn get(&self, origin: Origin) -> Option<&Waiting> {
@@ -85,13 +103,15 @@ impl Pool {
     }
 
     pub fn insert(&mut self, now: Duration, source: Source, entry: Verified<Entry>) {
-        let (origin, _) = entry.id();
+        let (origin, number) = entry.id();
         self.arrivals += 1;
         let place = self.places.get(&origin).copied().unwrap_or(self.arrivals);
-        self.remove(origin);
+        let (since, owed, shown) =
+            self.remove(origin).map_or((now, number, None), |old| (old.since, old.owed, old.shown));
         let charge = charge(source, &entry);
         charge.into_iter().for_each(|(source, client, bytes)| self.budget.charge(source, Some(client), bytes));
-        let waiting = Waiting { wire: entry.to_wire(), entry, since: now, forwarded: now, proposed_in: None, charge };
+        let waiting =
+            Waiting { wire: entry.to_wire(), entry, arrived: now, since, owed, shown, proposed_in: None, charge };
         self.places.insert(origin, place);
         self.queue.insert(place, waiting);
     }
@@ -104,12 +124,53 @@ impl Pool {
 
     /// Drops what an ordered entry supersedes, and returns when that had arrived.
     pub fn ordered(&mut self, (origin, number): (Origin, u64)) -> Option<Duration> {
-        self.get(origin).filter(|waiting| waiting.entry.id().1 <= number)?;
-        self.remove(origin).map(|waiting| waiting.since)
+        let waiting = self.queue.get_mut(self.places.get(&origin)?).filter(|waiting| waiting.owed <= number)?;
+        if waiting.entry.id().1 <= number {
+            return self.remove(origin).map(|waiting| waiting.arrived);
+        }
+        // Its successor goes to the back, or a client that always has one would hide the others' age.
+        (waiting.since, waiting.owed, waiting.shown) = (waiting.arrived, waiting.entry.id().1, None);
+        self.arrivals += 1;
+        let waiting = self.queue.remove(&self.places.insert(origin, self.arrivals)?)?;
+        self.queue.insert(self.arrivals, waiting);
+        None
     }
 
-    pub fn purge(&mut self, now: Duration, is_pending: impl Fn(&Entry) -> bool) {
-        let stale = self.queue.values().filter(|waiting| waiting.since + EXPIRY <= now || !is_pending(&waiting.entry));
+    /// Keeps `span` from counting toward the age of these entries.
+    pub fn excuse(&mut self, now: Duration, span: Duration, is_excused: impl Fn(&Entry) -> bool) {
+        for waiting in self.queue.values_mut().filter(|waiting| is_excused(&waiting.entry)) {
+            (waiting.since, waiting.shown) = (now.min(waiting.since + span), None);
+        }
+    }
+
+    /// The first entries that have waited for `age`, and that this term's leader was not shown within `again`.
+    pub fn show(
+        &mut self,
+        now: Duration,
+        term: u64,
+        (age, again): (Duration, Duration),
+        may_go: impl Fn(&Entry) -> bool,
+    ) -> Vec<proto::Entry> {
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        for waiting in self.queue.values_mut().filter(|waiting| waiting.since + age <= now) {
+            if entries.len() == MAX_SHOWN_AT_ONCE || bytes >= MAX_BATCH_BYTES / 8 {
+                break;
+            }
+            let is_fresh =
+                |(shown_in, _, last): (u64, _, Duration)| shown_in == term && now.saturating_sub(last) < again;
+            if !waiting.shown.is_some_and(is_fresh) && may_go(&waiting.entry) {
+                waiting.shown = Some((term, waiting.shown_in(term).unwrap_or(now), now));
+                bytes += waiting.wire.encoded_len();
+                entries.push(waiting.wire.clone());
+            }
+        }
+        entries
+    }
+
+    pub fn purge(&mut self, now: Duration, timeout: Duration, is_pending: impl Fn(&Entry) -> bool) {
+        let expiry = EXPIRY.max(EXPIRY_TIMEOUTS * timeout);
+        let stale =
+            self.queue.values().filter(|waiting| waiting.arrived + expiry <= now || !is_pending(&waiting.entry));
         for origin in stale.map(|waiting| waiting.entry.id().0).collect::<Vec<_>>() {
             self.remove(origin);
         }

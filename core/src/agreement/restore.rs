@@ -1,26 +1,31 @@
-//! The two commands of a restore.
+//! The commands of a restore.
 
 use bytes::Bytes;
 use spider_proto::{Client, Refusal, RefusalCode, Restore, step};
 
 use super::ledger::{Ledger, Verdicts};
 use crate::crypto::{Digest, encode};
-use crate::execution::restoring;
+use crate::level::Rule;
 use crate::outbox::detach;
+use crate::refusal::plain;
 use crate::registry::check_manages;
 
 impl Ledger {
     /// Clients are refused up to the end of the batch that ends the restore, since the state changes only after it.
     pub(super) fn check_not_restoring(&self) -> Result<(), Refusal> {
         let is_open = |restore: &Restore| restore.ended_seq == 0 || restore.ended_seq > self.head.seq;
-        if self.head.restore.as_ref().is_some_and(is_open) { Err(restoring()) } else { Ok(()) }
+        if self.head.restore.as_ref().is_some_and(is_open) { Err(plain(RefusalCode::Restoring)) } else { Ok(()) }
     }
 
     /// Until a restore has ended, another can take its place.
+    ///
+    /// Only execution replicas know whether a write changed anything. So the admin may name a batch after which they
+    /// have shown it an empty store, and then only later writes count.
     pub(super) fn begin_restore(
         &mut self,
         by: &Client,
         digest: &[u8],
+        untouched_at: Option<u64>,
         verdicts: &mut Verdicts,
     ) -> Result<Bytes, Refusal> {
         check_manages(by, "")?;
@@ -29,14 +34,16 @@ impl Ledger {
         }
         let digest =
             Digest::parse(digest).ok_or_else(|| Refusal::new(RefusalCode::Invalid, "a digest has 32 bytes"))?;
-        if self.head.written {
-            let message = "the cluster is not empty: it has been written to; restore into a new cluster";
-            return Err(Refusal::new(RefusalCode::NotEmpty, message));
+        // Level 1 keeps no record of when it was written to.
+        let last_write = self.head.written_seq.max(self.head.raise.map_or(0, |raise| raise.after_seq));
+        if self.head.written && !untouched_at.is_some_and(|seq| (last_write..=self.head.seq).contains(&seq)) {
+            return Err(plain(RefusalCode::NotEmpty));
         }
         if !self.holds_data() {
             let message = "the cluster has no active execution group to restore into; add one first";
             return Err(Refusal::new(RefusalCode::NotFound, message));
         }
+        self.head.written = false;
         Ok(self.announce(Restore { digest: digest.to_bytes(), ..Restore::default() }, verdicts))
     }
 
@@ -55,10 +62,29 @@ impl Ledger {
             return Ok(encode(&begun));
         }
         let ended_seq = self.head.seq + 1;
-        (self.head.written, verdicts.execute.checkpoint) = (true, true);
+        self.note_write();
+        verdicts.execute.checkpoint = true;
         // The next batch runs the application's hook, and ends in the checkpoint that stragglers fetch.
         self.head.fill_to = self.head.fill_to.max(ended_seq + 1);
         Ok(self.announce(Restore { ended_seq, options: detach(&end.options), ..begun }, verdicts))
+    }
+
+    pub(super) fn cancel_restore(&mut self, by: &Client, verdicts: &mut Verdicts) -> Result<(), Refusal> {
+        check_manages(by, "")?;
+        if self.head.restore.as_ref().is_some_and(|restore| restore.ended_seq != 0) {
+            return Err(Refusal::new(RefusalCode::NotEmpty, "the restore has ended, so it cannot be cancelled"));
+        }
+        if self.head.restore.take().is_some() {
+            verdicts.push(step::Kind::Restore(Restore::default()));
+        }
+        Ok(())
+    }
+
+    pub(super) fn note_write(&mut self) {
+        self.head.written = true;
+        if self.level().has(Rule::LaterCommands) {
+            self.head.written_seq = self.head.seq + 1;
+        }
     }
 
     fn announce(&mut self, restore: Restore, verdicts: &mut Verdicts) -> Bytes {

@@ -6,8 +6,8 @@
 
 use std::time::Duration;
 
+use spider_proto::RestoreNeeds;
 use spider_proto::message::Kind;
-use spider_proto::{Refusal, RefusalCode, RestoreNeeds};
 
 use super::Executor;
 use crate::checkpoint::Checkpoints;
@@ -17,11 +17,6 @@ use crate::outbox::{Fault, Offence, Outbox};
 use crate::registry::{check_manages, reads_everything, standing};
 use crate::storage::Store;
 use crate::types::Seq;
-
-pub fn restoring() -> Refusal {
-    let message = "the cluster is being restored from a backup; wait, or run the restore again if it was interrupted";
-    Refusal::new(RefusalCode::Restoring, message)
-}
 
 impl Executor {
     /// Whether a restore has begun and not ended.

@@ -1,6 +1,9 @@
-//! Running ordered batches on the application, and the reply cache (the paper's `u[c]`).
+//! Running ordered batches on the application.
 //!
 //! All that it stores is the same in every group, so all groups have equal digests at equal sequence numbers.
+
+use std::cell::Cell;
+use std::ops::{Bound, ControlFlow};
 
 use bytes::Bytes;
 use prost::Message;
@@ -10,30 +13,33 @@ use spider_proto::{
 };
 
 use super::queries::Parked;
+use super::replies::Replies;
+use crate::agreement::wall_allowance_ms;
 use crate::application::{Application, Caller, Clock};
 use crate::crypto::{PublicKey, encode};
 use crate::genesis::Genesis;
+use crate::level::{Level, Rule};
 use crate::limits::{KIB, READ_RESULT_BUDGET, WRITE_RESULT_BUDGET};
 use crate::outbox::{Outbox, detach_message};
 use crate::registry::Clients;
 use crate::routes::Routes;
-use crate::storage::{MAX_VALUE_BYTES, Result, Space, Store, load};
+use crate::storage::{Direction, MAX_VALUE_BYTES, Result, Space, Store, load};
 use crate::types::{Seq, SessionId};
 
 const HEAD_KEY: &[u8] = b"x";
 const CLIENT_TAG: u8 = b'p';
-const REPLY_TAG: u8 = b'r';
 /// An application that ignores its budget must not overflow a message or the store.
 const MAX_OUTCOME_BYTES: usize = MAX_VALUE_BYTES - KIB;
 
 pub struct Executor {
     application: Box<dyn Application>,
-    /// One timestamp can be a clock bound behind the slowest correct clock, and a later one a bound ahead of the
-    /// fastest. Those two clocks are up to a third bound apart.
-    allowance_ms: u64,
+    wall_allowance_ms: u64,
     pub(super) head: ExecutionHead,
     pub(super) revision: u64,
     clients: Clients,
+    replies: Replies,
+    /// Set once the application's state was seen to hold anything, which spares looking again.
+    is_touched: Cell<bool>,
     pub(super) parked: Parked,
     /// The last batch ended a restore, and its checkpoint has not been started.
     pub(super) awaits_adoption: bool,
@@ -43,10 +49,12 @@ impl Executor {
     pub fn open(genesis: &Genesis, application: Box<dyn Application>, store: &dyn Store) -> Result<Self> {
         let mut executor = Self {
             application,
-            allowance_ms: 3 * genesis.parameters().clock_bound_ms,
+            wall_allowance_ms: wall_allowance_ms(genesis.parameters()),
             head: ExecutionHead::default(),
             revision: 0,
             clients: Clients::empty(CLIENT_TAG),
+            replies: Replies::default(),
+            is_touched: Cell::new(false),
             parked: Parked::new(),
             awaits_adoption: false,
         };
@@ -57,7 +65,9 @@ impl Executor {
     /// Takes up whatever state the store holds now.
     pub fn reload(&mut self, store: &dyn Store) -> Result<()> {
         self.head = load(store.state(Space::Protocol), HEAD_KEY)?.unwrap_or_default();
-        self.awaits_adoption = false;
+        (self.awaits_adoption, self.is_touched) = (false, Cell::new(false));
+        self.application.set_level(self.level());
+        self.replies = Replies::load(store.state(Space::Protocol))?;
         self.clients = Clients::load(store.state(Space::Protocol), CLIENT_TAG)?;
         self.revision = self.application.revision(store.state(Space::Application))?;
         Ok(())
@@ -65,6 +75,11 @@ impl Executor {
 
     pub fn seq(&self) -> Seq {
         Seq(self.head.seq)
+    }
+
+    /// The level of the last batch.
+    pub fn level(&self) -> Level {
+        Level::new(self.head.level)
     }
 
     pub fn is_blank(&self) -> bool {
@@ -75,15 +90,22 @@ impl Executor {
         self.clients.get(key)
     }
 
-    /// The session's last counter, with its outcome unless it was a read.
     pub fn last_reply(&self, store: &dyn Store, session: SessionId) -> Result<Option<Reply>> {
-        let reply: Option<Reply> = load(store.state(Space::Protocol), &reply_key(session))?;
-        Ok(reply.map(|reply| Reply { session: session.to_bytes(), ..reply }))
+        Replies::last(store.state(Space::Protocol), session)
+    }
+
+    fn remember(&mut self, store: &mut dyn Store, request: (SessionId, u64), outcome: Option<Outcome>) -> Result<()> {
+        let weighed_at = self.level().has(Rule::ReplyBudget).then(|| self.seq());
+        self.replies.keep(store.state_mut(Space::Protocol), request, outcome, weighed_at)
     }
 
     /// The agreement group has dropped duplicates and judged every session, so each step is simply carried out.
     pub fn apply(&mut self, store: &mut dyn Store, execute: Execute, routes: &Routes, out: &mut Outbox) -> Result<()> {
-        let clock = Clock { elapsed_ms: execute.elapsed_ms, allowance_ms: self.allowance_ms };
+        if std::mem::replace(&mut self.head.level, execute.level) != execute.level {
+            self.application.set_level(self.level());
+        }
+        let allowance_ms = if self.level().has(Rule::Stamps) { execute.allowance_ms } else { self.wall_allowance_ms };
+        let clock = Clock { elapsed_ms: execute.elapsed_ms, allowance_ms };
         if let Some(restore) = self.head.restore.as_ref().filter(|_| self.has_just_restored()) {
             self.application.restored(store.state_mut(Space::Application), clock, &restore.options)?;
         }
@@ -94,7 +116,7 @@ impl Executor {
                 step::Kind::Run(request) => self.run(store, clock, request, routes, out)?,
                 step::Kind::Settle(reply) => {
                     let Some(session) = SessionId::parse(&reply.session) else { continue };
-                    remember(store, session, reply.counter, reply.outcome.clone());
+                    self.remember(store, (session, reply.counter), reply.outcome.clone())?;
                     routes.reply(session, reply, out);
                 }
                 step::Kind::Reject(reply) => {
@@ -104,13 +126,13 @@ impl Executor {
                 }
                 step::Kind::EvictSession(session) => {
                     let Some(session) = SessionId::parse(&session) else { continue };
-                    store.state_mut(Space::Protocol).delete(&reply_key(session));
+                    self.replies.forget(store.state_mut(Space::Protocol), session);
                     self.clients.raise_floor(store.state_mut(Space::Protocol), session);
                 }
                 step::Kind::PutClient(client) => self.clients.put(store.state_mut(Space::Protocol), &client),
                 step::Kind::Restore(restore) => {
                     self.awaits_adoption = restore.ended_seq != 0;
-                    self.head.restore = Some(detach_message(&restore));
+                    self.head.restore = (!restore.digest.is_empty()).then(|| detach_message(&restore));
                 }
                 step::Kind::ForgetClient(key) => {
                     PublicKey::parse(&key)
@@ -141,8 +163,8 @@ impl Executor {
         let Some(session) = SessionId::parse(&request.session) else { return Ok(()) };
         let no_rights = Rights::default();
         let rights = self.client(&session.client).and_then(|client| client.rights.as_ref()).unwrap_or(&no_rights);
-        let outcome = if request.kind() == RequestKind::Read {
-            remember(store, session, request.counter, None);
+        let is_read = request.kind() == RequestKind::Read;
+        let outcome = if is_read {
             let revision = self.application.revision(store.state(Space::Application))?;
             Some(self.read(store, revision, rights, &request.operations)?)
         } else {
@@ -154,10 +176,9 @@ impl Executor {
                 results.push(result);
             }
             let outcome = Outcome::from(Results { revision: self.application.revision(state)?, results });
-            let outcome = Some(outcome).filter(|outcome| outcome.encoded_len() <= MAX_OUTCOME_BYTES);
-            remember(store, session, request.counter, outcome.clone());
-            outcome
+            Some(outcome).filter(|outcome| outcome.encoded_len() <= MAX_OUTCOME_BYTES)
         };
+        self.remember(store, (session, request.counter), outcome.as_ref().filter(|_| !is_read).cloned())?;
         routes.reply(session, Reply { session: session.to_bytes(), counter: request.counter, outcome }, out);
         Ok(())
     }
@@ -193,16 +214,18 @@ impl Executor {
         let gauges = self.application.gauges(store.state(Space::Application))?;
         status.gauges = gauges.into_iter().map(|(name, value)| (name.to_owned(), value)).collect();
         (status.revision, status.time_ms) = (self.revision, self.head.time_ms);
+        if !self.is_touched.get() {
+            store.state(Space::Application).scan(
+                (Bound::Unbounded, Bound::Unbounded),
+                Direction::Forward,
+                &mut |_, _| {
+                    self.is_touched.set(true);
+                    Ok(ControlFlow::Break(()))
+                },
+            )?;
+        }
+        status.untouched = !self.is_touched.get() && !self.is_blank() && !self.awaits_adoption;
+        status.restoring |= self.is_restoring();
         Ok(())
     }
-}
-
-fn remember(store: &mut dyn Store, session: SessionId, counter: u64, outcome: Option<Outcome>) {
-    store
-        .state_mut(Space::Protocol)
-        .put(&reply_key(session), encode(&Reply { session: Bytes::new(), counter, outcome }));
-}
-
-fn reply_key(session: SessionId) -> Vec<u8> {
-    [&[REPLY_TAG], &session.to_bytes()[..]].concat()
 }

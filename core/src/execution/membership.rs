@@ -6,12 +6,12 @@ use spider_proto::{Certificate, Member, entry, message};
 
 use super::Execution;
 use super::forwarding::Forwarder;
-use crate::checkpoint::{Certified, Signers};
+use crate::checkpoint::Signers;
 use crate::crypto::{PublicKey, encode};
-use crate::genesis::Genesis;
 use crate::irmc::{COMMITS, Layout, Receiver};
+use crate::level::Level;
 use crate::node::Peer;
-use crate::outbox::{Fault, Outbox};
+use crate::outbox::Fault;
 use crate::registry::{agreement_members, member_keys};
 use crate::storage::{Result, StorageError, decode_stored};
 use crate::types::{GroupId, Interval, Position, ReplicaIndex, Seq};
@@ -25,8 +25,11 @@ pub struct Membership {
     pub forwarder: Forwarder,
     /// The newest proof that each agreement replica says it has ordered, and the newest that was sent.
     proven: Vec<Seq>,
-    offered: Seq,
-    repeat_proof: Interval,
+    offered: Option<Seq>,
+    offered_at: Duration,
+    /// The store's newest checkpoint at the last look.
+    saved: Option<Seq>,
+    look_for_proof: Interval,
 }
 
 impl Membership {
@@ -37,24 +40,35 @@ impl Membership {
     pub fn buffered_bytes(&self) -> usize {
         self.commits.buffered_bytes() + self.forwarder.bytes()
     }
-
-    /// Runs both channels, and offers the newest checkpoint as a proof until it is ordered.
-    pub fn flush(&mut self, now: Duration, genesis: &Genesis, newest: Option<&Certified>, out: &mut Outbox) {
-        self.commits.flush(now, out);
-        self.forwarder.flush(now, out);
-        let Some(proof) = newest else { return };
-        if std::mem::replace(&mut self.offered, proof.id.seq) < proof.id.seq {
-            self.repeat_proof = Interval::new(PROOF_PERIOD);
-        }
-        if self.repeat_proof.fire(now) {
-            for (&key, _) in genesis.agreement_keys().iter().zip(&self.proven).filter(|(_, seq)| **seq < proof.id.seq) {
-                out.send(key, message::Kind::Order(entry::Kind::Proof(proof.certificate.clone()).into()));
-            }
-        }
-    }
 }
 
 impl Execution {
+    /// Runs both channels, and offers the newest checkpoint as a proof until it is ordered.
+    pub(super) fn flush_membership(&mut self, now: Duration) {
+        let (Some(membership), out) = (&mut self.membership, &mut self.out) else { return };
+        membership.commits.flush(now, out);
+        membership.forwarder.flush(now, out);
+        let (agreement, newest) = (self.genesis.agreement_keys(), self.checkpoints.newest_own().map(|own| own.id.seq));
+        if membership.look_for_proof.fire(now) {
+            let saved = self.store.checkpoints().last().map(|id| id.seq);
+            // The agreement group may have a certificate that a faulty member has kept from the others.
+            if std::mem::replace(&mut membership.saved, saved) > newest {
+                out.multicast(agreement, message::Kind::AskCheckpoint(newest.unwrap_or_default().0));
+            }
+        }
+        // A joining group must match an active one, which may be some checkpoints behind.
+        let is_joining = self.directory.group(membership.group).is_some_and(|group| !group.active);
+        let (count, period) = if is_joining { (usize::MAX, PROOF_PERIOD / 4) } else { (1, PROOF_PERIOD) };
+        if std::mem::replace(&mut membership.offered, newest) < newest || membership.offered_at + period <= now {
+            membership.offered_at = now;
+            for proof in self.checkpoints.own().take(count) {
+                for (&key, _) in agreement.iter().zip(&membership.proven).filter(|(_, seq)| **seq < proof.id.seq) {
+                    out.send(key, message::Kind::Order(entry::Kind::Proof(proof.certificate.clone()).into()));
+                }
+            }
+        }
+    }
+
     /// With the directory on its disk, a replica serves after a restart even if the home region is out of reach.
     pub(super) fn load_directory(&mut self, now: Duration) -> Result<()> {
         if let Some(bytes) = self.store.note(DIRECTORY_NOTE)? {
@@ -67,10 +81,11 @@ impl Execution {
 
     pub(super) fn on_directory(&mut self, now: Duration, certificate: &Certificate) -> std::result::Result<(), Fault> {
         if self.directory.offer(certificate, &self.genesis, &self.signer)?
-            && let Some((_, adopted)) = self.directory.get()
+            && let Some((level, adopted)) = self.directory.get().map(|(of, adopted)| (of.level, adopted.clone()))
         {
-            self.store.set_note(DIRECTORY_NOTE, encode(adopted))?;
-            self.routes.broadcast(&message::Kind::Directory(adopted.clone()).into(), &mut self.out);
+            self.mark_level(Level::new(level))?;
+            self.store.set_note(DIRECTORY_NOTE, encode(&adopted))?;
+            self.routes.broadcast(&message::Kind::Directory(adopted).into(), &mut self.out);
             self.follow_directory(now);
         }
         Ok(())
@@ -97,8 +112,10 @@ impl Execution {
                     commits,
                     forwarder: Forwarder::new(Layout::requests(&self.genesis, group), &self.signer),
                     proven: vec![Seq(0); self.genesis.quorums().size()],
-                    offered: Seq(0),
-                    repeat_proof: Interval::new(PROOF_PERIOD),
+                    offered: None,
+                    offered_at: now,
+                    saved: None,
+                    look_for_proof: Interval::new(PROOF_PERIOD),
                 });
             }
             None if self.membership.take().is_some() => {
@@ -117,7 +134,7 @@ impl Execution {
             .directory
             .groups()
             .iter()
-            .filter(|group| Some(group.id) != own && self.checkpoints.needs_other_groups());
+            .filter(|group| group.active && Some(group.id) != own && self.checkpoints.needs_other_groups());
         let sources: Vec<PublicKey> = others.flat_map(member_keys).collect();
         if sources != self.sources {
             self.sources = sources;

@@ -4,33 +4,32 @@
 mod backups;
 mod executor;
 mod forwarding;
+mod main_loop;
 mod membership;
 mod queries;
+mod replies;
+mod tail;
 
 use std::time::Duration;
 
-use prost::Message as _;
-use spider_proto::{Execute, Message, ReplicaStatus, message};
+use spider_proto::{Message, ReplicaStatus, message};
 
-pub(crate) use self::backups::restoring;
 pub(crate) use self::executor::Executor;
 use self::membership::Membership;
+use self::tail::Tail;
 use crate::application::Application;
-use crate::checkpoint::{Checkpoints, Event, Signers};
+use crate::checkpoint::{Checkpoints, Signers};
 use crate::crypto::{PublicKey, Signer};
 use crate::genesis::Genesis;
-use crate::irmc::{COMMITS, Received};
+use crate::irmc::COMMITS;
+use crate::level::{Level, Support};
 use crate::node::{Envelope, Links, Peer, Replica, Stage, TICK};
 use crate::outbox::{Fault, Offence, Outbox};
+use crate::pulse::Pulse;
 use crate::registry::{DirectoryTracker, standing, welcome};
 use crate::routes::Routes;
 use crate::storage::{Result, Store};
-use crate::types::{Interval, Now, Position, Seq};
-
-/// Checkpoints that the store is still writing, at which execution waits for the disk.
-const MAX_BACKLOG: usize = 3;
-/// Caps the work of one flush while catching up.
-const MAX_EXECUTED_BYTES_AT_ONCE: usize = 1 << 20;
+use crate::types::{Interval, Now, Seq};
 
 /// What an execution replica starts from. It learns its group from the agreement group.
 pub struct Setup {
@@ -46,6 +45,11 @@ struct Execution {
     store: Box<dyn Store>,
     executor: Executor,
     checkpoints: Checkpoints,
+    tail: Tail,
+    pulse: Pulse,
+    support: Support,
+    /// It executes nothing more, so that the stored tail holds all that it has acknowledged.
+    is_stopping: bool,
     directory: DirectoryTracker,
     /// Unset while the directory does not list this replica.
     membership: Option<Membership>,
@@ -63,6 +67,10 @@ pub fn open(setup: Setup, now: Now) -> Result<Box<dyn Replica>> {
     let mut replica = Execution {
         executor: Executor::open(&genesis, application, &*store)?,
         checkpoints: Checkpoints::open(signer.clone(), &*store)?,
+        tail: Tail::load(&*store)?,
+        pulse: Pulse::new(now.monotonic, genesis.parameters()),
+        support: Support::new(&signer),
+        is_stopping: false,
         genesis,
         signer,
         store,
@@ -80,9 +88,10 @@ pub fn open(setup: Setup, now: Now) -> Result<Box<dyn Replica>> {
 }
 
 impl Execution {
-    /// It serves nothing, not even weak reads, before it holds certified state.
+    /// It serves nothing, not even weak reads, before it holds certified state and is back where it stopped.
     fn is_serving(&self) -> bool {
-        self.membership.is_some() && self.checkpoints.is_usable() && !self.executor.is_blank()
+        let is_replaying = self.tail.is_replaying() && !self.executor.awaits_adoption;
+        self.membership.is_some() && self.checkpoints.is_usable() && !self.executor.is_blank() && !is_replaying
     }
 
     fn on_replica(&mut self, now: Duration, from: PublicKey, message: message::Kind) -> std::result::Result<(), Fault> {
@@ -111,9 +120,11 @@ impl Execution {
                 membership.on_proven(self.genesis.index_of(&from).ok_or(Offence::Unexpected)?, Seq(seq))
             }
             Kind::Checkpoint(certificate) if is_executor => {
-                let foreign = |group| self.directory.group(group).map(Signers::execution);
+                // A joining group has shown nobody that it holds the true state.
+                let foreign = |id| self.directory.group(id).filter(|group| group.active).map(Signers::execution);
                 self.checkpoints.on_checkpoint(from, certificate, foreign, out)?;
             }
+            Kind::OrderedProof(certificate) if !is_executor => self.checkpoints.on_ordered_proof(certificate, out)?,
             Kind::AskCheckpoint(known) if is_executor => self.checkpoints.on_ask_checkpoint(peer, Seq(known), out),
             Kind::AskChunk(digest) if is_executor => self.checkpoints.on_ask_chunk(peer, &digest, &*self.store, out)?,
             Kind::Chunk(chunk) if is_executor => self.checkpoints.on_chunk(from, chunk, &mut *self.store)?,
@@ -137,7 +148,8 @@ impl Execution {
             }
             Kind::AskDirectory(known) => self.show_directory(peer, known),
             Kind::Hello(hello) => {
-                let welcome = is_serving.then(|| welcome(client, self.executor.seq()));
+                let welcome =
+                    is_serving.then(|| welcome(client, self.executor.seq(), self.pulse.still_ms(now.monotonic)));
                 self.routes.add(peer, key, hello.instance);
                 self.show_directory(peer, hello.directory_version);
                 welcome.into_iter().for_each(|welcome| self.out.answer(peer, welcome));
@@ -150,61 +162,6 @@ impl Execution {
             other => {
                 let state = (&mut self.checkpoints, &mut *self.store as &mut dyn Store);
                 self.executor.on_backup_message(now.monotonic, (peer, key), other, state, &mut self.out)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn poll_checkpoints(&mut self, now: Duration) -> Result<()> {
-        while let Some(event) = self.checkpoints.poll(now, &mut *self.store, &mut self.out)? {
-            match (event, &mut self.membership) {
-                (Event::Installed(_), _) => self.executor.reload(&*self.store)?,
-                (Event::Stable(stable), Some(membership)) => {
-                    membership.commits.move_window(now, COMMITS, Position(stable.id.seq.0) + 1);
-                }
-                (Event::Stable(_), None) => {}
-            }
-        }
-        Ok(())
-    }
-
-    /// The paper's main loop.
-    fn execute(&mut self, now: Duration) -> Result<()> {
-        let Some(membership) = &mut self.membership else { return Ok(()) };
-        let mut bytes = 0;
-        while self.executor.is_ready(&mut self.checkpoints, &mut *self.store) && self.store.backlog() < MAX_BACKLOG {
-            if bytes >= MAX_EXECUTED_BYTES_AT_ONCE {
-                self.wake_at = now;
-                break;
-            }
-            // After a gap, the batch at the window's start is of use only if it resets the store.
-            let next = Position(self.executor.seq().0) + 1;
-            let (position, received) = match membership.commits.receive(COMMITS, next) {
-                Received::TooOld(start) => (start, membership.commits.receive(COMMITS, start)),
-                received => (next, received),
-            };
-            let execute = match received {
-                Received::Message(message) => {
-                    bytes += message.len() + 1024;
-                    Execute::decode(message).ok()
-                }
-                Received::TooOld(_) | Received::Pending => None,
-            };
-            let has_gap = position > next || self.executor.is_blank();
-            let Some(execute) = execute.filter(|execute| execute.reset || !has_gap) else {
-                self.checkpoints.fetch(has_gap.then_some(Seq(position.0).back(1)));
-                break;
-            };
-            if execute.reset {
-                self.store.clear()?;
-                self.checkpoints.cleared();
-                self.executor.reload(&*self.store)?;
-            }
-            let is_marked = execute.checkpoint;
-            membership.forwarder.executed(now, &execute, &mut self.out);
-            self.executor.apply(&mut *self.store, execute, &self.routes, &mut self.out)?;
-            if is_marked {
-                self.executor.checkpoint(&mut *self.store);
             }
         }
         Ok(())
@@ -260,9 +217,7 @@ impl Replica for Execution {
             self.choose_sources();
             self.checkpoints.flush(now, self.executor.seq(), &self.sources, &mut *self.store, &mut self.out);
         }
-        if let Some(membership) = &mut self.membership {
-            membership.flush(now, &self.genesis, self.checkpoints.newest_own(), &mut self.out);
-        }
+        self.flush_membership(now);
         Ok(self.out.take())
     }
 
@@ -278,7 +233,7 @@ impl Replica for Execution {
         standing(self.executor.client(key)).is_ok()
     }
 
-    fn status(&self, _now: Now) -> Result<ReplicaStatus> {
+    fn status(&self, now: Now) -> Result<ReplicaStatus> {
         let group = self.directory.group_of(&self.signer.public_key());
         let members = group.iter().flat_map(|group| &group.members);
         let reach = 2 * self.genesis.parameters().checkpoint_batches;
@@ -286,10 +241,9 @@ impl Replica for Execution {
         let condition = match group {
             None if self.executor.is_blank() => Some("waiting for the agreement group to list it in a group".into()),
             None => Some("its group was removed".into()),
-            Some(_) => self
-                .checkpoints
-                .condition()
-                .or_else(|| (is_behind || self.executor.is_blank()).then(|| "catching up".into())),
+            Some(_) => {
+                self.checkpoints.condition().or_else(|| (is_behind || !self.is_serving()).then(|| "catching up".into()))
+            }
         };
         let mut status = ReplicaStatus {
             name: members
@@ -303,8 +257,11 @@ impl Replica for Execution {
             condition: condition.unwrap_or_default(),
             offences: self.out.offences.report(self.links.known.iter()),
             buffered_bytes: self.membership.as_ref().map_or(0, Membership::buffered_bytes) as u64,
+            still_ms: self.pulse.still_ms(now.monotonic),
+            removed: group.is_none() && !self.executor.is_blank(),
             ..ReplicaStatus::default()
         };
+        self.support.report(self.executor.level(), &mut status);
         self.checkpoints.report(&mut status);
         if self.checkpoints.is_usable() {
             self.executor.report(&*self.store, &mut status)?;
@@ -314,5 +271,17 @@ impl Replica for Execution {
 
     fn take_timings(&mut self) -> Vec<(Stage, Duration)> {
         self.out.take_timings()
+    }
+
+    fn required_level(&self) -> Level {
+        self.directory
+            .get()
+            .map_or(Level::FIRST, |(directory, _)| Level::new(directory.level))
+            .max(self.executor.level())
+    }
+
+    /// The flush that follows stores the tail.
+    fn resign(&mut self, _now: Now) {
+        self.is_stopping = true;
     }
 }

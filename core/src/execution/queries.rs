@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use prost::Message;
-use spider_proto::{Answer, Query, message};
+use spider_proto::{Answer, Query, RefusalCode, message};
 
 use super::Executor;
 use crate::budget::Budget;
@@ -12,6 +12,7 @@ use crate::crypto::PublicKey;
 use crate::limits::KIB;
 use crate::node::Peer;
 use crate::outbox::{Fault, Offence, Outbox, detach_message};
+use crate::refusal::plain;
 use crate::registry::standing;
 use crate::request::within_limits;
 use crate::storage::{Result, Store};
@@ -94,7 +95,7 @@ impl Executor {
     ) -> Result<()> {
         let revision = if query.pinned { query.floor } else { self.revision };
         let outcome = match standing(self.client(&client)) {
-            Ok(_) if self.is_restoring() => super::restoring().into(),
+            Ok(_) if self.is_restoring() => plain(RefusalCode::Restoring).into(),
             Ok(client) => {
                 self.read(store, revision, client.rights.as_ref().unwrap_or(&Default::default()), &query.operations)?
             }

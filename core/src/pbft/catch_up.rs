@@ -1,6 +1,6 @@
 //! Making up for lost messages, missed decisions and missed views, with no view change and no new traffic.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use spider_proto::{SlotBatch, Standing, consensus};
@@ -20,7 +20,8 @@ const ANSWER_BYTES: usize = 2 * MIB;
 pub(super) struct CatchUp {
     report: Interval,
     reported: Standing,
-    heard: BTreeSet<ReplicaIndex>,
+    /// When each replica last reported.
+    heard: BTreeMap<ReplicaIndex, Duration>,
     /// What the group had delivered at the last regular report.
     group_was_at: Seq,
     /// What this replica had delivered, and whether it was waiting for more.
@@ -35,7 +36,7 @@ impl CatchUp {
         Self {
             report: Interval::new(REPORT_PERIOD),
             reported: Standing::default(),
-            heard: BTreeSet::new(),
+            heard: BTreeMap::new(),
             group_was_at: Seq(0),
             was_at: (Seq(0), false),
             has_learned: false,
@@ -48,11 +49,18 @@ impl CatchUp {
     }
 
     pub fn has_heard(&self, replica: ReplicaIndex) -> bool {
-        self.heard.contains(&replica)
+        self.heard.contains_key(&replica)
     }
 }
 
 impl Pbft {
+    /// Whether a quorum has just said that it has delivered no more than this replica.
+    pub fn is_abreast(&self, now: Duration) -> bool {
+        let recent = self.catch_up.heard.iter().filter(|(_, at)| now < **at + 4 * REPORT_PERIOD).map(|(from, _)| *from);
+        let abreast = recent.filter(|from| self.standings[*from].delivered <= self.delivered.0);
+        self.genesis.quorums().is_quorum(abreast.chain([self.me]))
+    }
+
     /// Tells the others where this replica stands: regularly, when its view or wish changes, and to catch up.
     pub(super) fn report_standing(&mut self, now: Duration, out: &mut Outbox) {
         let mut standing = self.standing();
@@ -93,7 +101,7 @@ impl Pbft {
 
     pub(super) fn on_standing(&mut self, now: Duration, from: ReplicaIndex, standing: Standing, out: &mut Outbox) {
         self.standings[from] = standing;
-        self.catch_up.heard.insert(from);
+        self.catch_up.heard.insert(from, now);
         self.follow_wishes(now, out);
         let peer = Peer::Replica(self.key(from));
         if !standing.resend || !out.has_room(peer) {

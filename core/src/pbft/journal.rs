@@ -23,8 +23,10 @@ impl Journal {
         self.log.append(until, encode(&Record { kind: Some(record) }));
     }
 
-    pub fn sync_votes(&mut self) -> Result<()> {
-        if self.holds_unsynced_vote && !Canary::VoteBeforeSync.is_loose() { self.sync_all() } else { Ok(()) }
+    /// Returns whether there was any.
+    pub fn sync_votes(&mut self) -> Result<bool> {
+        let is_needed = self.holds_unsynced_vote && !Canary::VoteBeforeSync.is_loose();
+        if is_needed { self.sync_all().map(|()| true) } else { Ok(false) }
     }
 
     pub fn sync_all(&mut self) -> Result<()> {

@@ -51,7 +51,7 @@ pub struct Candidate<'a> {
     pub seq: Seq,
     pub batch: &'a Bytes,
     /// The wall clock when it arrived. `None` once f+1 replicas have prepared it, since a correct one then found its
-    /// timestamp in bounds.
+    /// time in bounds.
     pub arrived_ms: Option<u64>,
 }
 
@@ -79,6 +79,8 @@ pub struct Pbft {
     epoch: Option<u64>,
     /// Every replica's epoch, as of the last delivery.
     epochs: Vec<u64>,
+    /// Where each replica's epoch began.
+    rejoined_at: Vec<Seq>,
     view: View,
     phase: Phase,
     /// The next slot to propose, while leading.
@@ -138,8 +140,8 @@ impl Pbft {
         self.report_standing(now, out);
     }
 
-    /// Makes every vote that was cast durable.
-    pub fn sync(&mut self) -> StorageResult<()> {
+    /// Makes every vote that was cast durable. Returns whether there was any.
+    pub fn sync(&mut self) -> StorageResult<bool> {
         self.journal.sync_votes()
     }
 
@@ -190,11 +192,6 @@ impl Pbft {
 
     pub fn is_voting(&self) -> bool {
         self.epoch.is_some()
-    }
-
-    /// How long a request may wait before it is forwarded to the leader.
-    pub fn forward_after(&self) -> Duration {
-        Duration::from_millis(self.genesis.parameters().view_timeout_ms) / 3
     }
 
     fn is_active(&self) -> bool {

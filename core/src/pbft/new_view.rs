@@ -8,6 +8,7 @@ use spider_proto::{NewView, Signed, consensus};
 
 use super::view_change::{Ballot, Collected};
 use super::{Pbft, Phase};
+use crate::canary::Canary;
 use crate::crypto::{Digest, Domain};
 use crate::outbox::{Offence, Outbox, detach_message};
 use crate::types::{ReplicaIndex, Seq, View};
@@ -64,10 +65,31 @@ impl Pbft {
         if !voters().any(|voter| voter == self.me) || !self.genesis.quorums().is_quorum(voters()) {
             return;
         }
+        let Some(ballots) = self.without_rejoiners(now, ballots) else { return };
         let view_changes = ballots.iter().map(|ballot| ballot.signed.clone()).collect();
         let new_view = self.signer.seal(Domain::NewView, &NewView { view: self.view.0, view_changes });
         self.broadcast(consensus::Kind::NewView(new_view.clone()), out);
         self.enter_view(now, new_view, &ballots);
+    }
+
+    /// A `Rejoin` ends every view that rests on its sender's ballot. So the f members that rejoined last are left out where
+    /// the others make a quorum, and each can unseat a leader only once. `None` while that is worth waiting for.
+    fn without_rejoiners(&mut self, now: Duration, mut ballots: Vec<Ballot>) -> Option<Vec<Ballot>> {
+        let others = (0..self.epochs.len()).filter(|replica| *replica != self.me);
+        let mut rejoiners: Vec<_> = others.clone().filter(|replica| self.epochs[*replica] > 0).collect();
+        rejoiners.sort_by_key(|replica| std::cmp::Reverse(self.rejoined_at[*replica]));
+        rejoiners.truncate(if Canary::TrustRejoiners.is_loose() { 0 } else { self.genesis.faults() });
+        for rejoiner in &rejoiners {
+            let rest = ballots.iter().map(|ballot| ballot.replica).filter(|voter| voter != rejoiner);
+            if self.genesis.quorums().is_quorum(rest) {
+                ballots.retain(|ballot| ballot.replica != *rejoiner);
+            }
+        }
+        let has_voted = |replica: &ReplicaIndex| ballots.iter().any(|ballot| ballot.replica == *replica);
+        let mut awaited = others.filter(|replica| !has_voted(replica) && !rejoiners.contains(replica));
+        let may_improve = rejoiners.iter().any(has_voted) && awaited.any(|replica| self.suspicion.is_linked(replica));
+        let patience = Duration::from_millis(self.genesis.parameters().view_timeout_ms) / 4;
+        (!may_improve || *self.suspicion.ballots_at.get_or_insert(now) + patience <= now).then_some(ballots)
     }
 
     /// Any replica may pass it on, since the leader has signed it.

@@ -43,6 +43,7 @@ impl Pbft {
             journal: Journal::new(log),
             epoch: None,
             epochs: vec![0; replicas],
+            rejoined_at: vec![Seq(0); replicas],
             view: View(0),
             phase: Phase::Active { new_view: None, plan: Plan::default() },
             next: Seq(1),
@@ -153,7 +154,7 @@ impl Pbft {
     }
 
     /// A `ViewChange` from an earlier epoch of this replica no longer counts.
-    pub fn set_epoch(&mut self, replica: ReplicaIndex, epoch: u64) {
-        self.epochs[replica] = epoch;
+    pub fn set_epoch(&mut self, replica: ReplicaIndex, epoch: u64, since: Seq) {
+        (self.epochs[replica], self.rejoined_at[replica]) = (epoch, since);
     }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use spider_proto::Standing;
 
 use super::{Pbft, Phase};
+use crate::canary::Canary;
 use crate::outbox::Outbox;
 use crate::quorum::vouched;
 use crate::types::{ReplicaIndex, Seq, View};
@@ -20,13 +21,15 @@ const CALM_TIMEOUTS: u32 = 2;
 const CENSORSHIP_TIMEOUTS: u32 = 5;
 
 /// What the host is waiting for.
-#[derive(Clone, Copy, Debug)]
-pub enum Backlog {
-    Empty,
-    /// The arrival of the oldest entry that could be ordered.
-    Since(Duration),
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Backlog {
+    /// The arrival of the oldest entry that could be ordered now, and of the oldest of all.
+    pub next_since: Option<Duration>,
+    pub oldest_since: Option<Duration>,
     /// Flow control forbids ordering anything that is waiting, so the leader's silence is no fault.
-    Paused,
+    pub is_paused: bool,
+    /// The leader is far slower than the group can be.
+    pub is_too_slow: bool,
 }
 
 #[derive(Debug)]
@@ -35,12 +38,16 @@ pub(super) struct Suspicion {
     pub resigned: bool,
     doublings: u32,
     calm_since: Duration,
-    /// Nothing before this counts against the leader.
+    /// The start of the view. Nothing that its leader does moves it.
+    began: Duration,
+    /// The leader's silence before this is excused.
     excused_until: Duration,
     /// The last delivery that was seen, and when.
     progress: (Seq, Duration),
     /// When a quorum had left the previous view.
     gathered_at: Option<Duration>,
+    /// When this replica, as the next leader, first had enough ballots.
+    pub ballots_at: Option<Duration>,
     /// When the link to each replica broke, while it is down.
     down_since: Vec<Option<Duration>>,
 }
@@ -52,9 +59,11 @@ impl Suspicion {
             resigned: false,
             doublings: 0,
             calm_since: now,
+            began: now,
             excused_until: now,
             progress: (Seq(0), now),
             gathered_at: None,
+            ballots_at: None,
             down_since: vec![None; replicas],
         }
     }
@@ -63,6 +72,11 @@ impl Suspicion {
     pub fn restart(&mut self, now: Duration, failed: bool) {
         self.doublings = MAX_DOUBLINGS.min(self.doublings + u32::from(failed));
         (self.suspects, self.gathered_at, self.calm_since, self.excused_until) = (false, None, now, now);
+        (self.began, self.ballots_at) = (now, None);
+    }
+
+    pub fn is_linked(&self, replica: ReplicaIndex) -> bool {
+        self.down_since[replica].is_none()
     }
 
     /// Whether anything was delivered since the last restart of the timers.
@@ -95,7 +109,7 @@ impl Pbft {
     }
 
     fn has_linked_quorum(&self) -> bool {
-        let linked = (0..self.standings.len()).filter(|replica| self.suspicion.down_since[*replica].is_none());
+        let linked = (0..self.standings.len()).filter(|replica| self.suspicion.is_linked(*replica));
         self.genesis.quorums().is_quorum(linked)
     }
 
@@ -106,12 +120,17 @@ impl Pbft {
         vouched(heard.map(|(_, standing)| Seq(standing.delivered)), self.genesis.faults())
     }
 
+    /// Only from this far behind is it certain that f+1 correct replicas can supply the next slot. So at least f+1 correct
+    /// ones are never behind, whatever the leader does.
+    pub fn is_behind(&self) -> bool {
+        self.group_delivered() > Some(self.delivered + self.pipeline())
+    }
+
     pub(super) fn watch_leader(&mut self, now: Duration, backlog: Backlog) {
         let parameters = self.genesis.parameters();
         let base = Duration::from_millis(parameters.view_timeout_ms);
         let heartbeat = Duration::from_millis(parameters.heartbeat_ms);
-        // Only from this far behind is it certain that f+1 correct replicas can supply the next slot.
-        let is_behind = self.group_delivered() > Some(self.delivered + parameters.pipeline);
+        let is_behind = self.is_behind();
         let has_gathered =
             self.genesis.quorums().is_quorum(self.replicas_where(|standing| standing.view >= self.view.0));
         let (is_active, leader) = (self.is_active(), self.view_leader());
@@ -123,7 +142,7 @@ impl Pbft {
                 (watch.doublings, watch.calm_since) = (watch.doublings.saturating_sub(1), now);
             }
         }
-        if is_active && (is_behind || matches!(backlog, Backlog::Paused)) {
+        if is_active && (is_behind || backlog.is_paused) {
             watch.excused_until = now;
         }
         if has_gathered {
@@ -133,14 +152,13 @@ impl Pbft {
         // A broken link is better evidence than silence, so it needs less patience.
         let down_since = watch.down_since[leader];
         let deadline = if is_active {
-            let waiting = match backlog {
-                Backlog::Since(arrival) => Some(arrival),
-                Backlog::Empty | Backlog::Paused => None,
-            };
+            // What waits here may have been ordered while this replica is behind. That delays the verdict, and no more.
+            let began = if Canary::LagExcusesCensor.is_loose() { watch.excused_until } else { watch.began };
+            let censored = backlog.oldest_since.map(|arrival| arrival.max(began) + CENSORSHIP_TIMEOUTS * timeout);
             [
                 Some(quiet_since + heartbeat + timeout),
-                waiting.map(|arrival| arrival.max(quiet_since) + timeout),
-                waiting.map(|arrival| arrival.max(watch.excused_until) + CENSORSHIP_TIMEOUTS * timeout),
+                backlog.next_since.map(|arrival| arrival.max(quiet_since) + timeout),
+                backlog.is_too_slow.then_some(now).or(censored).filter(|_| !is_behind),
                 down_since.map(|since| since.max(quiet_since) + base / 4),
             ]
             .into_iter()

@@ -9,15 +9,13 @@ use super::{check_manages, check_text, invalid};
 use crate::crypto::{PublicKey, encode};
 use crate::limits::MAX_REGISTRY_BYTES;
 use crate::outbox::detach_message;
+use crate::refusal::plain;
 use crate::storage::{ReadState, Result as StorageResult, State, load_table};
 use crate::types::{Seq, SessionId};
 
 /// Refuses a client that the registry does not admit.
 pub fn standing(client: Option<&Client>) -> Result<&Client, Refusal> {
-    let client = client.ok_or_else(|| {
-        let message = "this client is unknown to the cluster; an admin can add it with `spider client add`";
-        Refusal::new(RefusalCode::UnknownClient, message)
-    })?;
+    let client = client.ok_or_else(|| plain(RefusalCode::UnknownClient))?;
     if client.revoked {
         let message = format!("client {:?} is revoked; ask an admin for a new one", client.name);
         return Err(Refusal::new(RefusalCode::RevokedClient, message));
@@ -26,9 +24,9 @@ pub fn standing(client: Option<&Client>) -> Result<&Client, Refusal> {
 }
 
 /// What a client needs to open a session.
-pub fn welcome(client: Option<&Client>, seq: Seq) -> message::Kind {
+pub fn welcome(client: Option<&Client>, seq: Seq, still_ms: u64) -> message::Kind {
     let session_floor = client.map_or(0, |client| client.session_floor);
-    message::Kind::Welcome(Welcome { seq: seq.0, session_floor, refusal: standing(client).err(), still_ms: 0 })
+    message::Kind::Welcome(Welcome { seq: seq.0, session_floor, refusal: standing(client).err(), still_ms })
 }
 
 /// Whether a session that is not open may begin, in a state that has reached `seq`.
@@ -37,7 +35,7 @@ pub fn welcome(client: Option<&Client>, seq: Seq) -> message::Kind {
 /// earlier birth. Only a session that may once have been open is "expired", since only its request may have run.
 pub fn admit_session(client: Option<&Client>, session: SessionId, seq: Seq) -> Result<(), Refusal> {
     if client.is_none_or(|client| session.birth <= Seq(client.session_floor)) || session.birth > seq {
-        return Err(Refusal::new(RefusalCode::SessionExpired, "the session has expired"));
+        return Err(plain(RefusalCode::SessionExpired));
     }
     standing(client).map(drop)
 }

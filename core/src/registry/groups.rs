@@ -5,6 +5,7 @@ use spider_proto::{Client, Directory, Group, GroupProgress, GroupTable, Member, 
 use super::{check_manages, check_text, invalid, member_keys};
 use crate::crypto::{PublicKey, encode};
 use crate::genesis::Genesis;
+use crate::level::Level;
 use crate::limits::{MAX_FAULTS, MAX_GROUPS};
 use crate::outbox::{detach, detach_message};
 use crate::storage::{ReadState, Result as StorageResult, State, load};
@@ -67,6 +68,13 @@ impl Groups {
     /// The last sequence number that no group, joining or lagging, still wants.
     pub fn wanted_after(&self) -> Seq {
         self.progress.iter().map(|at| Seq(at.proven.max(at.first.saturating_sub(1)))).min().unwrap_or(Seq(u64::MAX))
+    }
+
+    /// Tells execution replicas of a level before any of them can fetch a checkpoint of it.
+    pub fn announce(&mut self, level: Level) {
+        if self.directory.level != level.to_field() {
+            (self.directory.level, self.directory.version) = (level.to_field(), self.directory.version + 1);
+        }
     }
 
     /// Every commit channel starts anew here, at a batch that resets the store.
