@@ -147,6 +147,7 @@ pub fn open(setup: Setup, now: Now) -> Result<Box<dyn Replica>> {
         rejoin_timer: Interval::new(5 * TICK),
         wake_at: now.monotonic,
     };
+    replica.mark_level()?;
     replica.follow_registry(now.monotonic);
     Ok(Box::new(replica))
 }

@@ -84,6 +84,7 @@ pub fn open(setup: Setup, now: Now) -> Result<Box<dyn Replica>> {
         wake_at: now.monotonic,
     };
     replica.load_directory(now.monotonic)?;
+    replica.mark_level(replica.required_level())?;
     Ok(Box::new(replica))
 }
 
