@@ -1,7 +1,8 @@
 //! A signature scheme that costs almost nothing.
 
+use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hasher};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use spider_core::crypto::{Digest, Domain, Ed25519, PublicKey, SIGNATURE_BYTES, Scheme, Signer};
 
@@ -43,32 +44,48 @@ pub fn signer_of(name: &str, cluster: Digest) -> Signer {
     Signer::new(Arc::new(KeyedHash(key_of(name))), cluster)
 }
 
-/// Real signatures on directories and states, and cheap ones on all else.
-struct ForBackups(Ed25519, KeyedHash);
+/// Makes the signers of one cluster: real signatures on directories and states, and cheap ones on all else.
+/// It remembers the real ones, which is much quicker than verifying them.
+#[derive(Clone, Default)]
+pub struct Notary(Arc<Mutex<BTreeMap<Statement, [u8; SIGNATURE_BYTES]>>>);
 
-impl ForBackups {
-    fn scheme_for(&self, statement: &[u8]) -> &dyn Scheme {
-        let domain = statement.strip_prefix(b"spider/v1").expect("a statement starts so")[0];
-        let is_real =
-            [Domain::Directory, Domain::Checkpoint, Domain::Standing].iter().any(|real| *real as u8 == domain);
-        if is_real { &self.0 } else { &self.1 }
+/// Who signed what.
+type Statement = (PublicKey, Vec<u8>);
+
+impl Notary {
+    pub fn signer_of(&self, name: &str, cluster: Digest) -> Signer {
+        Signer::new(Arc::new(Notarised { pair: pair_of(name), notary: self.clone() }), cluster)
     }
 }
 
-impl Scheme for ForBackups {
+struct Notarised {
+    pair: Ed25519,
+    notary: Notary,
+}
+
+fn is_in_backups(statement: &[u8]) -> bool {
+    let domain = statement.strip_prefix(b"spider/v1").expect("a statement starts so")[0];
+    [Domain::Directory, Domain::Checkpoint, Domain::Standing].iter().any(|real| *real as u8 == domain)
+}
+
+impl Scheme for Notarised {
     fn public_key(&self) -> PublicKey {
-        self.1.public_key()
+        self.pair.public_key()
     }
 
     fn sign(&self, message: &[u8]) -> [u8; SIGNATURE_BYTES] {
-        self.scheme_for(message).sign(message)
+        if !is_in_backups(message) {
+            return tag(&self.public_key(), message);
+        }
+        let mut signed = self.notary.0.lock().expect("nothing panics under the lock");
+        *signed.entry((self.public_key(), message.to_vec())).or_insert_with(|| self.pair.sign(message))
     }
 
     fn verify(&self, signer: &PublicKey, message: &[u8], signature: &[u8]) -> bool {
-        self.scheme_for(message).verify(signer, message, signature)
+        if !is_in_backups(message) {
+            return tag(signer, message) == signature;
+        }
+        let signed = self.notary.0.lock().expect("nothing panics under the lock");
+        signed.get(&(*signer, message.to_vec())).is_some_and(|made| made == signature)
     }
-}
-
-pub fn signer_for_backups(name: &str, cluster: Digest) -> Signer {
-    Signer::new(Arc::new(ForBackups(pair_of(name), KeyedHash(key_of(name)))), cluster)
 }

@@ -74,6 +74,7 @@ pub struct World {
     pub level: Level,
     agenda: Agenda<Event>,
     mailbox: Mailbox,
+    notary: crate::keys::Notary,
     network: Network,
     nodes: Vec<Node>,
     /// The first bytes of each node's key, which are quick to search.

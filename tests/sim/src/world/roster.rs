@@ -13,7 +13,7 @@ use super::volume::Volume;
 use super::{Agenda, NodeId, Role, World};
 use crate::config::{Config, GroupShape};
 use crate::dice::Dice;
-use crate::keys::{key_of, signer_for_backups, signer_of};
+use crate::keys::{key_of, signer_of};
 
 /// The machines of one incarnation of an execution group.
 #[derive(Clone, Debug)]
@@ -53,6 +53,7 @@ impl World {
             admin: names.len(),
             agenda: Agenda::new(),
             mailbox: Default::default(),
+            notary: Default::default(),
             network: Default::default(),
             nodes: Vec::new(),
             key_starts: Vec::new(),
@@ -108,8 +109,8 @@ impl World {
     }
 
     fn add_node(&mut self, name: String, role: Role, region: usize) -> NodeId {
-        let make_signer = if self.config.signs_for_backups { signer_for_backups } else { signer_of };
-        let signer = make_signer(&name, self.genesis.cluster_id());
+        let cluster = self.genesis.cluster_id();
+        let signer = if self.config.signs_for_backups { self.notary.signer_of(&name, cluster) } else { signer_of(&name, cluster) };
         self.key_starts.push(start_of(&signer.public_key()));
         self.nodes.push(Node::new(name, role, region, signer, Volume::new(&mut self.dice)));
         // Others may have been told of this key before its machine existed.
