@@ -45,7 +45,7 @@ impl fmt::Display for Rejection {
             Cause::LeaseNotFound => "the lease does not exist: it has expired, was revoked or was never granted",
             Cause::LeaseExists => "a lease with this id exists; choose another, or let the store choose",
             Cause::TtlTooLarge => return write!(out, "the lease's TTL is over {MAX_TTL_SECONDS} seconds"),
-            Cause::NoSpace => "the store has reached its quota; delete keys and compact the history",
+            Cause::NoSpace => "the store has reached its quota; delete keys, and run `spider compact`",
             Cause::PermissionDenied => {
                 "permission denied: this client's prefixes do not allow it; an admin can add one"
             }

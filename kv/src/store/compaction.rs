@@ -5,6 +5,7 @@ use spider_core::storage::{self, load};
 use super::Result;
 use super::history::each_change;
 use super::layout::{self, proceed_if};
+use super::quota::Quota;
 use super::writer::Writer;
 use crate::messages::stored::{Entry, Plan, Sweep};
 use crate::messages::{Cause, Position, Rejection, Settings};
@@ -13,6 +14,13 @@ use crate::messages::{Cause, Position, Rejection, Settings};
 const SWEEP_PER_MS: u64 = 4;
 const SWEEP_TURN_CHANGES: u64 = 16 * 1024;
 const SWEEP_TURN_BYTES: u64 = 32 << 20;
+
+/// A stretch of a sweep.
+#[derive(Clone, Copy)]
+pub struct Turn {
+    pub changes: u64,
+    pub bytes: u64,
+}
 
 impl Writer<'_> {
     pub fn compact(&mut self, revision: i64) -> Result<()> {
@@ -26,7 +34,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    pub fn compact_automatically(&mut self, settings: &Settings, now_ms: u64) {
+    pub fn compact_automatically(&mut self, settings: &Settings, quota: Quota, now_ms: u64) {
         let summary = &mut self.summary;
         let kept = summary.revision - summary.compacted.max(1);
         let mut target = 0;
@@ -37,7 +45,7 @@ impl Writer<'_> {
             target = target.max(summary.revision - settings.history_revisions as i64);
         }
         let is_swept = summary.floor == summary.compacted && summary.sweep.is_none();
-        if is_swept && summary.used_bytes - summary.live_bytes > settings.quota_bytes / 2 {
+        if is_swept && quota.is_crowded(summary) {
             target = target.max(summary.revision - kept / 2);
         }
         if target > summary.compacted.max(1) {
@@ -50,25 +58,39 @@ impl Writer<'_> {
     }
 
     pub fn sweep(&mut self, settings: &Settings, now_ms: u64) -> storage::Result<()> {
-        let summary = &mut self.summary;
-        if summary.sweep.is_none()
-            && let Some(plan) = summary.next_floor.take_if(|plan| plan.due_ms <= now_ms)
+        if self.summary.sweep.is_none()
+            && let Some(plan) = self.summary.next_floor.take_if(|plan| plan.due_ms <= now_ms)
         {
-            let old_floor = std::mem::replace(&mut summary.floor, plan.revision);
-            let next = Some(Position::start_of(old_floor.max(0)));
-            summary.sweep = Some(Sweep { old_floor, next, last_ms: now_ms, last_revision: summary.revision });
+            self.raise_floor(plan.revision, now_ms);
         }
+        let summary = &mut self.summary;
         if summary.next_floor.is_none() && summary.compacted > summary.floor {
             let due_ms = now_ms.saturating_add(settings.grace_ms);
             summary.next_floor = Some(Plan { revision: summary.compacted, due_ms });
         }
-        let Some(sweep) = summary.sweep else { return Ok(()) };
+        let Some(sweep) = &mut summary.sweep else { return Ok(()) };
 
         let pace = now_ms.saturating_sub(sweep.last_ms).saturating_mul(SWEEP_PER_MS);
-        let turn = pace.saturating_add(2 * (summary.revision - sweep.last_revision) as u64).min(SWEEP_TURN_CHANGES);
+        let changes = pace.saturating_add(2 * (summary.revision - sweep.last_revision) as u64);
+        (sweep.last_ms, sweep.last_revision) = (now_ms, summary.revision);
+        self.sweep_turn(Turn { changes, bytes: SWEEP_TURN_BYTES }).map(drop)
+    }
+
+    /// Starts a sweep. The one before must have ended.
+    pub fn raise_floor(&mut self, floor: i64, now_ms: u64) {
+        let old_floor = std::mem::replace(&mut self.summary.floor, floor);
+        let next = Some(Position::start_of(old_floor.max(0)));
+        self.summary.sweep = Some(Sweep { old_floor, next, last_ms: now_ms, last_revision: self.summary.revision });
+    }
+
+    /// Goes on with the sweep until it has reached either figure, and says how far it went.
+    pub fn sweep_turn(&mut self, limit: Turn) -> storage::Result<Turn> {
+        let Some(sweep) = self.summary.sweep else { return Ok(Turn { changes: 0, bytes: 0 }) };
         let (mut visited, mut bytes, mut next) = (Vec::new(), 0, None);
-        each_change(self.state, sweep.next.unwrap_or_default(), summary.floor, |change, entry| {
-            if visited.len() as u64 >= turn || bytes >= SWEEP_TURN_BYTES {
+        each_change(self.state, sweep.next.unwrap_or_default(), self.summary.floor, |change, entry| {
+            if visited.len() as u64 >= limit.changes.min(SWEEP_TURN_CHANGES)
+                || bytes >= limit.bytes.min(SWEEP_TURN_BYTES)
+            {
                 next = Some(entry.position());
             } else {
                 bytes += entry.cost + change.key.len() as u64;
@@ -76,8 +98,9 @@ impl Writer<'_> {
             }
             Ok(proceed_if(next.is_none()))
         })?;
-        summary.sweep = next.map(|_| Sweep { next, last_ms: now_ms, last_revision: summary.revision, ..sweep });
-        visited.iter().try_for_each(|(key, entry)| self.sweep_change(key, entry, sweep.old_floor))
+        self.summary.sweep = next.map(|_| Sweep { next, ..sweep });
+        visited.iter().try_for_each(|(key, entry)| self.sweep_change(key, entry, sweep.old_floor))?;
+        Ok(Turn { changes: visited.len() as u64, bytes })
     }
 
     /// Drops the put that this change replaced, and the change itself if it is a deletion.

@@ -4,6 +4,7 @@ mod compaction;
 mod history;
 mod layout;
 mod lease;
+mod quota;
 mod reader;
 mod rights;
 mod txn;
@@ -12,8 +13,10 @@ mod writer;
 use bytes::Bytes;
 use prost::Message;
 use spider_core::application::{Application, Caller, Clock};
+use spider_core::level::{Level, Rule};
 use spider_core::storage::{self, ReadState, State, StorageError};
 
+use self::quota::Quota;
 use self::reader::{Budget, Reader};
 use self::rights::{Need, Permit, allowed_if};
 use self::txn::{Plan, check_put};
@@ -56,10 +59,11 @@ impl From<StorageError> for Stop {
 #[error("the genesis's application settings are not those of the key-value store: {0}")]
 pub struct SettingsError(#[from] prost::DecodeError);
 
-/// The key-value store. It holds only its settings: all state is in the map that it is given.
+/// The key-value store. It holds only its settings and the level: all state is in the map that it is given.
 #[derive(Clone, Copy, Debug)]
 pub struct KeyValueStore {
     settings: Settings,
+    level: Level,
 }
 
 impl Default for KeyValueStore {
@@ -77,7 +81,7 @@ impl KeyValueStore {
             history_revisions: or(settings.history_revisions, 1_000_000),
             grace_ms: or(settings.grace_ms, 10_000),
         };
-        Self { settings }
+        Self { settings, level: Level::FIRST }
     }
 
     /// From the genesis's `Parameters.application`: an encoded [`Settings`].
@@ -85,8 +89,12 @@ impl KeyValueStore {
         Ok(Self::new(Settings::decode(application)?))
     }
 
+    fn quota(&self) -> Quota {
+        Quota { bytes: self.settings.quota_bytes, history_yields: self.level.has(Rule::CompactBeforeRefusing) }
+    }
+
     fn write(&self, writer: &mut Writer<'_>, clock: Clock, caller: Caller<'_>, request: &Request) -> Result<Answer> {
-        let (permit, quota) = (Permit(caller.rights), self.settings.quota_bytes);
+        let (permit, quota) = (Permit(caller.rights), self.quota());
         let budget = &mut Budget::for_write(caller.budget);
         Ok(match request {
             Request::Put(put) => {
@@ -109,7 +117,7 @@ impl KeyValueStore {
             }
             Request::Grant(grant) => {
                 allowed_if(permit.writes_anything())?;
-                require_space(&writer.summary, quota)?;
+                quota.require_space(&writer.summary)?;
                 Answer::Lease(writer.grant(*grant, clock)?)
             }
             Request::KeepAlive(id) => {
@@ -134,7 +142,7 @@ impl KeyValueStore {
             }
             Request::Txn(txn) if !txn.may_write() => {
                 permit.check_txn(txn)?;
-                Answer::Txn(Plan::new(reader, txn, permit, self.settings.quota_bytes)?.read(reader, budget)?)
+                Answer::Txn(Plan::new(reader, txn, permit, self.quota())?.read(reader, budget)?)
             }
             Request::Page(page) => {
                 let (range, before) = page.range.as_ref().zip(page.before).ok_or(Cause::Unsupported)?;
@@ -156,12 +164,9 @@ impl KeyValueStore {
 
     fn usage(&self, summary: &Summary) -> Usage {
         let Summary { revision, compacted, used_bytes, live_bytes, keys, leases, .. } = *summary;
-        Usage { revision, compacted, used_bytes, live_bytes, quota_bytes: self.settings.quota_bytes, keys, leases }
+        let Quota { bytes: quota_bytes, history_yields } = self.quota();
+        Usage { revision, compacted, used_bytes, live_bytes, quota_bytes, keys, leases, history_yields }
     }
-}
-
-fn require_space(summary: &Summary, quota: u64) -> Result<()> {
-    if summary.used_bytes < quota { Ok(()) } else { Err(Cause::NoSpace.into()) }
 }
 
 fn encode_outcome(answer: Result<Answer>) -> storage::Result<Bytes> {
@@ -186,8 +191,12 @@ impl Application for KeyValueStore {
         operation: &Bytes,
     ) -> storage::Result<Bytes> {
         let mut writer = Writer::open(state)?;
-        let request = Request::parse(operation).map_err(Stop::from);
+        let (request, used_before) = (Request::parse(operation).map_err(Stop::from), writer.summary.used_bytes);
         let result = encode_outcome(request.and_then(|request| self.write(&mut writer, clock, caller, &request)))?;
+        if self.quota().history_yields {
+            let written = writer.summary.used_bytes.saturating_sub(used_before);
+            writer.make_room(self.quota(), written, clock.elapsed_ms)?;
+        }
         writer.close();
         Ok(result)
     }
@@ -214,7 +223,7 @@ impl Application for KeyValueStore {
     fn tick(&self, state: &mut dyn State, clock: Clock) -> storage::Result<()> {
         let mut writer = Writer::open(state)?;
         writer.expire_leases(clock)?;
-        writer.compact_automatically(&self.settings, clock.elapsed_ms);
+        writer.compact_automatically(&self.settings, self.quota(), clock.elapsed_ms);
         writer.sweep(&self.settings, clock.elapsed_ms)?;
         writer.close();
         Ok(())
@@ -234,6 +243,10 @@ impl Application for KeyValueStore {
         }
         writer.close();
         Ok(())
+    }
+
+    fn set_level(&mut self, level: Level) {
+        self.level = level;
     }
 
     fn gauges(&self, state: &dyn ReadState) -> storage::Result<Vec<(&'static str, u64)>> {

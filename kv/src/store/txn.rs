@@ -1,10 +1,11 @@
 //! Transactions. All compares and checks come first, so a refused one writes nothing.
 
+use super::Result;
 use super::history::find;
+use super::quota::Quota;
 use super::reader::{Budget, Reader};
 use super::rights::{Need, Permit};
 use super::writer::Writer;
-use super::{Result, require_space};
 use crate::messages::{Cause, Put, StepResult, Txn, TxnResult, step, step_result};
 
 /// The branches that a transaction takes.
@@ -19,7 +20,7 @@ enum Planned<'a> {
 }
 
 impl<'a> Plan<'a> {
-    pub fn new(reader: Reader<'_>, txn: &'a Txn, permit: Permit<'_>, quota: u64) -> Result<Self> {
+    pub fn new(reader: Reader<'_>, txn: &'a Txn, permit: Permit<'_>, quota: Quota) -> Result<Self> {
         let mut succeeded = true;
         for compare in &txn.compares {
             succeeded = succeeded && reader.holds(compare)?;
@@ -68,8 +69,8 @@ fn read_step(reader: Reader<'_>, step: &step::Kind, budget: &mut Budget) -> Resu
     reader.range(range, budget).map(step_result::Kind::Range)
 }
 
-pub fn check_put(reader: Reader<'_>, put: &Put, permit: Permit<'_>, quota: u64) -> Result<()> {
-    require_space(reader.summary, quota)?;
+pub fn check_put(reader: Reader<'_>, put: &Put, permit: Permit<'_>, quota: Quota) -> Result<()> {
+    quota.require_space(reader.summary)?;
     if put.lease != 0 {
         // Otherwise a stranger's key could keep the lease's holder from renewing or revoking it.
         reader.lease_for(put.lease, permit, Need::Write)?;

@@ -4,6 +4,7 @@ mod compaction;
 mod leases;
 mod limits;
 mod model;
+mod quota;
 mod rights;
 
 use std::cell::Cell;
