@@ -52,12 +52,41 @@ groups:
         annotations:
           summary: The commit history is full, so writes wait.
           description: Too many groups are behind. Bring them back, or remove them with `spider group remove`.
+      - alert: SpiderVotesLost
+        expr: count by (spider_cluster) (spider_rejoining == 1) > max by (spider_cluster) (spider_faults_tolerated)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: More than f agreement replicas have no record of their votes.
+          description: Waiting will not help. `spider status` names the commands that save and restore the data.
+      - alert: SpiderGroupsDisagree
+        expr: |
+          count by (spider_cluster, group, other) (spider_group_disputed == 1)
+            > on (spider_cluster) group_left () max by (spider_cluster) (spider_faults_tolerated)
+        labels: {severity: critical}
+        annotations:
+          summary: Groups {{ $labels.group }} and {{ $labels.other }} have proved different states.
+          description: More than f replicas of one are faulty. Find out which, and remove it with `spider group remove`.
+      - alert: SpiderClockSkewed
+        expr: spider_clock_skew_seconds and abs(spider_clock_skew_seconds) > spider_clock_bound_seconds
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: The clock of {{ $labels.spider_replica }} is off its group's by {{ $value | humanizeDuration }}.
+          description: Set it, and run NTP. At level 1, skew can stop writes.
+      - alert: SpiderRestoreUnfinished
+        expr: count by (spider_cluster) (spider_restoring == 1) >= 2
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: A restore has kept clients out for an hour.
+          description: If it has stopped, run `spider restore` again.
       - alert: SpiderLeaderUnstable
         expr: count by (spider_cluster) (increase(spider_view_changes_total[10m]) > 5) >= 2
         labels: {severity: warning}
         annotations:
           summary: The leader keeps changing.
-          description: Check the agreement replicas' disks, CPU, links and clocks.
+          description: Check the agreement replicas' disks, CPU and links.
       - alert: SpiderReplicaNotReady
         expr: spider_ready == 0
         for: 10m
@@ -71,6 +100,12 @@ groups:
         annotations:
           summary: The disk of {{ $labels.spider_replica }} is full, failing or damaged.
           description: The replica stopped voting. It resumes, or rebuilds from its peers, once the disk works.
+      - alert: SpiderChunksDamaged
+        expr: increase(spider_damaged_chunks_total[1h]) > 0 or spider_damaged_chunks_total > spider_repaired_chunks_total
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.spider_replica }} found damaged chunks on its disk."
+          description: It fetches them again from its peers. Check the disk.
       - alert: SpiderReplicaDiverged
         expr: increase(spider_divergences_total[1h]) > 0
         labels: {severity: critical}
@@ -90,13 +125,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The store has used {{ $value | humanizePercentage }} of its quota.
-          description: Writes are refused at the quota. Delete keys, and compact.
+          description: Writes are refused at the quota. Delete keys with `spider del`, and run `spider compact`.
       - alert: SpiderQuotaExceeded
         expr: max by (spider_cluster) (spider_application_quota_alarm) == 1
         labels: {severity: critical}
         annotations:
           summary: The store is at its quota, and refuses writes.
-          description: Delete keys, and compact.
+          description: Delete keys with `spider del`, and run `spider compact`.
       - alert: SpiderGatewayErrors
         expr: |
           sum without (method, code) (rate(spider_gateway_requests_total{code=~"Unavailable|DeadlineExceeded"}[5m]))

@@ -8,6 +8,7 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, MetricEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
+use spider_core::level::Level;
 use spider_net::Identity;
 use spider_proto::{AgreementStatus, GroupStatus};
 
@@ -32,6 +33,8 @@ pub fn registry(name: &str, identity: &Identity, monitor: Arc<Monitor>) -> Regis
         name: name.into(),
         region: identity.region.clone(),
         agreement,
+        faults: identity.genesis.faults(),
+        clock_bound_ms: identity.genesis.parameters().clock_bound_ms,
     }));
     registry
 }
@@ -42,6 +45,8 @@ struct Figures {
     name: String,
     region: String,
     agreement: bool,
+    faults: usize,
+    clock_bound_ms: u64,
 }
 
 impl fmt::Debug for Figures {
@@ -73,7 +78,14 @@ impl Figures {
             [(about.map(|(key, text)| (key, text.into())), 1.0)],
         )?;
         page.one(Gauge, "serving", "1 while it takes part in its group", status.serving.into())?;
-        page.one(Gauge, "ready", "1 while /readyz answers 200", self.monitor.readiness().is_ok().into())?;
+        page.one(Gauge, "ready", "1 while it is sound and has caught up", self.monitor.readiness().is_ok().into())?;
+        page.one(Gauge, "level", "The level in force", status.level.into())?;
+        page.one(Gauge, "supported_level", "The newest level that it runs", Level::NEWEST.number().into())?;
+        page.seconds("still_seconds", "For how long no batch has come, once that is too long", status.still_ms as f64)?;
+        page.one(Gauge, "restoring", "1 while a restore keeps clients out", status.restoring.into())?;
+        page.one(Gauge, "removed", "1 once its group was removed", status.removed.into())?;
+        page.one(Counter, "damaged_chunks", "Chunks that were found damaged", status.damaged_chunks)?;
+        page.one(Counter, "repaired_chunks", "Damaged chunks that were fetched again", status.repaired_chunks)?;
         page.one(Gauge, "seq", "The last batch that it delivered or executed", status.seq)?;
         page.one(Gauge, "batch_timestamp_seconds", "That batch's time", status.time_ms / 1000)?;
         page.one(Gauge, "revision", "The application's revision", status.revision)?;
@@ -114,6 +126,11 @@ impl Figures {
         page.one(Gauge, "history_bytes", "The size of the commit history", status.history_bytes)?;
         page.one(Gauge, "history_full", "1 while a full history stops new requests", status.history_full.into())?;
         page.one(Gauge, "waiting_requests", "Requests that wait to be ordered", status.waiting_requests)?;
+        page.one(Gauge, "rejoining", "1 while it has no record of its votes", status.rejoining.into())?;
+        page.one(Gauge, "faults_tolerated", "How many faulty members its group withstands", self.faults as u64)?;
+        page.seconds("clock_skew_seconds", "How far its clock is ahead of its group's", status.clock_skew_ms as f64)?;
+        page.seconds("clock_bound_seconds", "The skew that is tolerated without a word", self.clock_bound_ms as f64)?;
+        page.family(Gauge, "group_disputed", "1 while a group's proof contradicts another's", disputes(status))?;
         let others = report.peers.iter().filter(|(name, _)| *name != self.name);
         let peers = others.map(|(name, linked)| ([("peer", name.clone())], f64::from(*linked)));
         page.family(Gauge, "peer_linked", "1 while that replica has a link to this one", peers)?;
@@ -128,11 +145,26 @@ impl Figures {
     }
 }
 
+/// A series for each group. A dispute counts under the one whose proof came second.
+fn disputes(status: &AgreementStatus) -> impl Iterator<Item = ([(&'static str, String); 3], f64)> {
+    let name = |id| status.groups.iter().find(|group| group.group == id).map(|group| group.name.clone());
+    status.groups.iter().map(move |group| {
+        let dispute = status.disputes.iter().find(|dispute| dispute.group == group.group);
+        let other = dispute.and_then(|dispute| name(dispute.other)).unwrap_or_default();
+        let labels = [("group", group.name.clone()), ("group_id", group.group.to_string()), ("other", other)];
+        (labels, f64::from(dispute.is_some()))
+    })
+}
+
 struct Page<'a>(DescriptorEncoder<'a>);
 
 impl Page<'_> {
     fn one(&mut self, kind: MetricType, name: &str, help: &str, value: u64) -> fmt::Result {
         sample(self.0.encode_descriptor(name, help, None, kind)?, kind, value as f64)
+    }
+
+    fn seconds(&mut self, name: &str, help: &str, milliseconds: f64) -> fmt::Result {
+        sample(self.0.encode_descriptor(name, help, None, Gauge)?, Gauge, milliseconds / 1000.0)
     }
 
     fn family<const LABELS: usize>(

@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use spider_core::genesis::Genesis;
 use spider_core::node::Stage;
 use spider_core::storage::{Log, Result};
 use spider_core::types::Seq;
 use spider_net::Traffic;
-use spider_proto::ReplicaStatus;
+use spider_proto::{AgreementStatus, ReplicaStatus};
 
 /// A replica that has not reported for this long is stuck, most likely in its disk.
 const STALE: Duration = Duration::from_secs(10);
@@ -69,14 +70,37 @@ impl Monitor {
         self.latest.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
+    /// Whether this process is sound and has caught up.
     pub fn readiness(&self) -> std::result::Result<(), String> {
         let Report { at, status, .. } = &*self.latest();
         match status.caught_up {
+            _ if status.removed => Err("its group was removed; stop it".into()),
             true if at.elapsed() > STALE => Err(format!("stuck for {} s; check the disk", at.elapsed().as_secs())),
             true => Ok(()),
             false if status.condition.is_empty() => Err("catching up".into()),
             false => Err(status.condition.clone()),
         }
+    }
+
+    /// Whether the cluster takes writes, as far as this replica can tell. Only one that holds the store knows its size.
+    pub fn cluster_readiness(&self, genesis: &Genesis) -> std::result::Result<(), String> {
+        let status = &self.latest().status;
+        let has_active_group = |home: &AgreementStatus| {
+            home.groups.iter().any(|group| group.proven > 0 && group.proven + 1 >= home.history_start)
+        };
+        let trouble = match &status.agreement {
+            Some(home) if home.history_full => "the history is full, so writes wait".into(),
+            _ if status.still_ms > 0 => {
+                format!("time stands still: no batch has come for {} s", status.still_ms / 1000)
+            }
+            _ if status.restoring => "a restore has begun and not ended, so clients are refused".into(),
+            Some(home) if !genesis.hosts_application() && !has_active_group(home) => {
+                "no execution group is active".into()
+            }
+            _ if status.gauges.get("quota_alarm") == Some(&1) => "the store is full, so puts are refused".into(),
+            _ => return Ok(()),
+        };
+        Err(trouble + "; `spider status` has the way out")
     }
 }
 

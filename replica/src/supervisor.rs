@@ -76,7 +76,9 @@ impl<'a> Supervisor<'a> {
         let monitor = Arc::new(Monitor::new());
         let serve_probes = |address| {
             let (registry, monitor) = (metrics::registry(&config.name, &identity, monitor.clone()), monitor.clone());
-            ProbeServer::start(address, registry, move || monitor.readiness())
+            let (shared, genesis) = (monitor.clone(), identity.genesis.clone());
+            let cluster = move || shared.cluster_readiness(&genesis);
+            ProbeServer::start_in_cluster(address, registry, move || monitor.readiness(), cluster)
                 .map_err(|error| in_use("http", address, error))
         };
         let _probes = config.http.map(serve_probes).transpose()?;
