@@ -1,16 +1,18 @@
 //! `spider client`.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use serde_json::{Map, Value, json};
-use spider_client::proto::{self, Access, Rights};
-use spider_client::{Client, ClientConfig, PrivateKey, PublicKey};
+use spider_client::proto::{self, Access, RefusalCode, Rights};
+use spider_client::{Client, ClientConfig, Error, PrivateKey, PublicKey};
 
 use crate::connect::ClientArgs;
 use crate::failure::{Failure, Result};
 use crate::output::{Format, insert_bytes, printable, table};
+use crate::stall;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
@@ -64,19 +66,23 @@ struct Add {
 
 pub async fn run(Args { action, client: args }: Args) -> Result<()> {
     let client = args.connect()?;
+    stall::explained(&client, act(&client, action, args.output)).await
+}
+
+async fn act(client: &Client, action: Action, format: Format) -> Result<()> {
     match action {
-        Action::Add(options) => add(&client, options, args.output).await,
+        Action::Add(options) => add(client, options, format).await,
         Action::Remove { name } => {
             // The command itself is idempotent, and a misspelt name must not pass for a revocation.
-            if !clients(&client).await?.iter().any(|entry| entry.name == name) {
+            if !clients(client).await?.iter().any(|entry| entry.name == name) {
                 return Err(Failure::refused(format!(
                     "there is no client {name:?}; `spider client list` shows the clients"
                 )));
             }
             let seq = client.remove_client(&name).await?;
-            args.output.print(format!("client {} is revoked", printable(&name)), &json!({ "seq": seq }))
+            format.print(format!("client {} is revoked", printable(&name)), &json!({ "seq": seq }))
         }
-        Action::List => list(&clients(&client).await?, args.output),
+        Action::List => list(&clients(client).await?, format),
     }
 }
 
@@ -96,11 +102,15 @@ async fn add(admin: &Client, options: Add, format: Format) -> Result<()> {
     let (public_key, region) = match key {
         Some(key) => (key, region.unwrap_or_else(|| admin.config().region.clone())),
         None => {
-            let config =
-                if is_new_file { new_config(admin, region, &path).await? } else { kept_config(admin, region, &path)? };
+            let config = if is_new_file {
+                new_config(admin, region, &path).await?
+            } else {
+                kept_config(admin, region, &path).await?
+            };
             (config.key.public_key(), config.region)
         }
     };
+    warn_of_unknown_region(admin, &region).await;
     let entry = proto::Client {
         name: name.clone(),
         key: public_key.to_bytes(),
@@ -137,16 +147,54 @@ async fn new_config(admin: &Client, region: Option<String>, path: &Path) -> Resu
     Ok(config)
 }
 
-fn kept_config(admin: &Client, region: Option<String>, path: &Path) -> Result<ClientConfig> {
+async fn kept_config(admin: &Client, region: Option<String>, path: &Path) -> Result<ClientConfig> {
     let config = ClientConfig::load(path)?;
     let mismatch = if config.genesis.cluster_id() != admin.config().genesis.cluster_id() {
         "another cluster"
     } else if region.is_some_and(|region| region != config.region) {
         "another region"
+    } else if is_revoked(admin, &config.key).await? {
+        let path = path.display();
+        return Err(Failure::refused(format!(
+            "the key in {path} is revoked, and must never work again; delete the file or pass another --out, to get a new key"
+        )));
     } else {
         return Ok(config);
     };
     Err(Failure::usage(format!("{} is the config of a client of {mismatch}; pass another --out", path.display())))
+}
+
+/// Level 1 would take the key back, and tells only its holder that it is revoked.
+async fn is_revoked(admin: &Client, key: &PrivateKey) -> Result<bool> {
+    if clients(admin).await?.iter().any(|entry| entry.key == key.public_key().to_bytes()) {
+        return Ok(false);
+    }
+    let mut config = admin.config().clone();
+    config.key = key.clone();
+    match Client::new(config)?.with_timeout(admin.timeout()).describe().await {
+        Ok(_) => Ok(false),
+        Err(Error::Refused(refusal)) => Ok(refusal.code() == RefusalCode::RevokedClient),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// A region may have only clients, or get its group later, so this is no error.
+async fn warn_of_unknown_region(admin: &Client, region: &str) {
+    if region == admin.config().region {
+        return;
+    }
+    let Ok(known) = admin.directory().await else { return };
+    let groups = &known.directory.groups;
+    let members = groups.iter().flat_map(|group| &group.members).chain(&known.directory.agreement);
+    let mut regions: BTreeSet<&str> = members.map(|member| member.region.as_str()).collect();
+    regions.extend(groups.iter().map(|group| group.region.as_str()));
+    regions.extend(admin.config().agreement.iter().map(|replica| replica.region.as_str()));
+    if !regions.contains(region) {
+        let regions = printable(&Vec::from_iter(regions).join(", "));
+        note!(
+            "spider: warning: no replica is in region {region:?}, so this client will use a distant group; the regions are {regions}"
+        );
+    }
 }
 
 fn list(clients: &[proto::Client], format: Format) -> Result<()> {

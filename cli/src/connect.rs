@@ -1,15 +1,17 @@
 //! The options that every client command takes.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::Args;
 use spider_client::{Client, ClientConfig};
 
 use crate::dev;
 use crate::failure::{Failure, Result};
 use crate::output::Format;
 
-#[derive(Debug, clap::Args)]
+#[derive(Debug, Args)]
 #[command(next_help_heading = "Connection and output")]
 pub struct ClientArgs {
     /// The client's config [default: $SPIDER_CONFIG, else the first region of ./.spider]
@@ -40,6 +42,30 @@ impl ClientArgs {
     pub fn connect(&self) -> Result<Client> {
         Ok(Client::new(self.config()?)?.with_timeout(self.timeout))
     }
+}
+
+/// Moves these options from before the command's name to behind it. They cannot be options of `spider` itself,
+/// because `dev` and `replica` have others of the same names.
+pub fn options_after_command(mut words: Vec<OsString>) -> Vec<OsString> {
+    let shared = ClientArgs::augment_args(clap::Command::new("spider"));
+    // How many words the option that starts with this one has.
+    let length = |word: &OsString| {
+        let word = word.to_string_lossy();
+        shared.get_arguments().find_map(|option| {
+            let long = option.get_long().and_then(|long| word.strip_prefix("--")?.strip_prefix(long));
+            let long = long.filter(|rest| rest.is_empty() || rest.starts_with('='));
+            let rest = long.or_else(|| word.strip_prefix('-')?.strip_prefix(option.get_short()?))?;
+            Some(if rest.is_empty() { 2 } else { 1 })
+        })
+    };
+    let mut command = 1;
+    while let Some(length) = words.get(command).and_then(length) {
+        command += length;
+    }
+    if command < words.len() {
+        words[1..=command].rotate_right(1);
+    }
+    words
 }
 
 /// Reads `500ms`, `10s` or `2m`, and a bare number as seconds.

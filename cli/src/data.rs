@@ -1,4 +1,4 @@
-//! `spider put`, `get` and `del`.
+//! `spider put`, `get`, `del` and `compact`.
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Read};
@@ -6,9 +6,9 @@ use std::os::unix::ffi::OsStringExt;
 
 use serde_json::{Map, Value, json};
 use spider_client::Bytes;
-use spider_client::kv::Store;
+use spider_client::kv::{self, Store};
 use spider_core::limits::MIB;
-use spider_kv::messages::{Delete, KeyValue, Put, Range};
+use spider_kv::messages::{Cause, Delete, KeyValue, Put, Range};
 
 use crate::connect::ClientArgs;
 use crate::failure::{Failure, Result};
@@ -55,6 +55,22 @@ pub struct DelArgs {
     /// Every key that starts with KEY
     #[arg(long)]
     prefix: bool,
+    #[command(flatten)]
+    client: ClientArgs,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = "Every key keeps its newest value. The room is free once compact_grace_ms has passed, 10 s by default.
+
+Examples:
+  spider compact         keeps no history
+  spider compact 1500    reads and watches can still go back to revision 1500"
+)]
+pub struct CompactArgs {
+    /// The oldest revision to keep [default: the newest]
+    #[arg(value_parser = clap::value_parser!(i64).range(1..))]
+    revision: Option<i64>,
     #[command(flatten)]
     client: ClientArgs,
 }
@@ -129,4 +145,19 @@ pub async fn del(args: DelArgs) -> Result<()> {
     args.client
         .output
         .print(format!("deleted {}", done.deleted), &json!({ "revision": done.revision, "deleted": done.deleted }))
+}
+
+pub async fn compact(args: CompactArgs) -> Result<()> {
+    let store = Store::new(args.client.connect()?);
+    let wanted = match args.revision {
+        Some(revision) => revision,
+        None => store.range(Range { count_only: true, ..Range::key("\0") }).await?.revision,
+    };
+    let compacted = match store.compact(wanted).await {
+        Ok(_) => wanted,
+        // So the command can be run again, as after an unknown outcome.
+        Err(kv::Error::Rejected(rejection)) if rejection.cause() == Cause::Compacted => rejection.compacted,
+        Err(error) => return Err(error.into()),
+    };
+    args.client.output.print(format!("the oldest revision is {compacted}"), &json!({ "compacted": compacted }))
 }

@@ -10,6 +10,7 @@ use crate::connect::ClientArgs;
 use crate::deployment::{Channel, GroupFile};
 use crate::failure::{Failure, Result};
 use crate::output::{Format, printable, table};
+use crate::stall;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
@@ -51,28 +52,33 @@ enum Action {
 
 pub async fn run(Args { action, client: args }: Args) -> Result<()> {
     let client = args.connect()?;
-    let (text, seq) = match action {
-        Action::Add { file } => add(&client, GroupFile::load(&file)?).await?,
-        Action::Remove { name, incarnation, discard_data } => {
-            let incarnation = find_incarnation(&groups(&client).await?, &name, incarnation)?;
-            (format!("group {name} is removed"), client.remove_group(&name, incarnation, discard_data).await?)
-        }
-        Action::List => return list(&client, args.output).await,
-        Action::SetZ { z } => (z.map_or("z has its default".into(), |z| format!("z is {z}")), client.set_z(z).await?),
-    };
-    args.output.print(printable(&text), &json!({ "seq": seq }))
+    stall::explained(&client, act(&client, action, args.output)).await
 }
 
-async fn groups(client: &Client) -> Result<Vec<Group>> {
-    Ok(client.describe().await?.directory.unwrap_or_default().groups)
+async fn act(client: &Client, action: Action, format: Format) -> Result<()> {
+    let (text, seq) = match action {
+        Action::Add { file } => add(client, GroupFile::load(&file)?).await?,
+        Action::Remove { name, incarnation, discard_data } => {
+            let incarnation = find_incarnation(&stall::groups(client).await?.0, &name, incarnation)?;
+            (format!("group {name} is removed"), client.remove_group(&name, incarnation, discard_data).await?)
+        }
+        Action::List => return list(client, format).await,
+        Action::SetZ { z } => (z.map_or("z has its default".into(), |z| format!("z is {z}")), client.set_z(z).await?),
+    };
+    format.print(printable(&text), &json!({ "seq": seq }))
 }
 
 async fn add(client: &Client, group: Group) -> Result<(String, u64)> {
     let keys = |group: &Group| group.members.iter().map(|member| member.key.clone()).collect::<Vec<_>>();
     let is_same = |other: &Group| other.name == group.name && keys(other) == keys(&group);
-    if let Some(present) = groups(client).await?.into_iter().find(is_same) {
+    if let Some(present) = stall::groups(client).await?.0.into_iter().find(is_same) {
+        let mut moved = None;
         for member in group.members.iter().filter(|member| !present.members.contains(member)) {
-            client.set_address(member.clone()).await?;
+            moved = Some(client.set_address(member.clone()).await?);
+        }
+        // A new address can relieve a full history, which would keep the addition waiting.
+        if let Some(seq) = moved.filter(|_| present.incarnation == group.incarnation) {
+            return Ok((format!("group {} has its new addresses", group.name), seq));
         }
     }
     Ok((
@@ -95,8 +101,7 @@ fn find_incarnation(groups: &[Group], name: &str, wanted: Option<u64>) -> Result
 }
 
 async fn list(client: &Client, format: Format) -> Result<()> {
-    let registry = client.describe().await?;
-    let groups = registry.directory.unwrap_or_default().groups;
+    let (groups, z) = stall::groups(client).await?;
     let state = |group: &Group| if group.active { "active" } else { "joining" };
     let channel = |group: &Group| Channel::from(group.channel()).name();
     let row = |group: &Group| {
@@ -116,5 +121,9 @@ async fn list(client: &Client, format: Format) -> Result<()> {
         })
     };
     let text = table(["NAME", "INCARNATION", "REGION", "STATE", "CHANNEL", "REPLICAS"], groups.iter().map(row));
-    format.print(text, &json!({ "groups": groups.iter().map(object).collect::<Vec<_>>(), "z": registry.z }))
+    let mut json = json!({ "groups": groups.iter().map(object).collect::<Vec<_>>() });
+    if let Some(z) = z {
+        json["z"] = z.into();
+    }
+    format.print(text, &json)
 }

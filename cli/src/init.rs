@@ -34,8 +34,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let topology = Topology::load(&args.topology)?;
     let folder = Folder { path: args.dir, wan: false };
+    let topology = Topology::load(&args.topology, !folder.has_genesis())?;
     let genesis = folder.write(&topology)?;
     write_private(&folder.path.join("spider-replica@.service"), UNIT)?;
 
@@ -44,7 +44,11 @@ pub fn run(args: Args) -> Result<()> {
     output::write((output::table(["REPLICA", "REGION", "ADDRESS"], rows) + "\n").as_bytes())?;
     note!("\nCluster {:.12} is in {}. Next:", genesis.cluster_id(), folder.path.display());
     note!("  Move each replica's folder to its machine, and there run: spider replica --config FOLDER/replica.toml");
-    note!("  export SPIDER_CONFIG={}", word(folder.admin_config(&topology.agreement.region)));
+    if folder.has_admin_key() {
+        note!("  export SPIDER_CONFIG={}", word(folder.admin_config(&topology.agreement.region)));
+    } else {
+        note!("  Set SPIDER_CONFIG to an admin's config. The folder has no admin.key, so none was written.");
+    }
     for region in topology.regions.iter().filter(|region| !region.replicas.is_empty()) {
         note!("  spider group add {}", word(folder.group_file(&region.name)));
     }

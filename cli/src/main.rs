@@ -14,6 +14,7 @@ mod failure;
 mod gateway;
 mod groups;
 mod init;
+mod stall;
 mod status;
 mod watch;
 
@@ -45,6 +46,8 @@ const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), " (a test build, whose 
   spider get greeting
   spider status
 
+A client command's --config, --timeout and --output may also come before its name.
+
 Exit codes: 0 done; 1 no such key; 2 bad usage or config; 3 refused, so not applied; 4 unreachable or outcome unknown."
 )]
 struct Cli {
@@ -62,6 +65,8 @@ enum Command {
     Get(data::GetArgs),
     /// Deletes a key
     Del(data::DelArgs),
+    /// Drops old revisions, to free their share of the quota
+    Compact(data::CompactArgs),
     /// Prints each change of a key as it happens
     Watch(watch::Args),
     /// Says whether the cluster is healthy, and if not, who is at fault
@@ -93,11 +98,12 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let outcome = match Cli::parse().command {
+    let outcome = match Cli::parse_from(connect::options_after_command(std::env::args_os().collect())).command {
         Command::Dev(args) => block_on(dev::run(*args)),
         Command::Put(args) => block_on(data::put(args)),
         Command::Get(args) => block_on(data::get(args)),
         Command::Del(args) => block_on(data::del(args)),
+        Command::Compact(args) => block_on(data::compact(args)),
         Command::Watch(args) => block_on(watch::run(args)),
         Command::Status(args) => block_on(status::run(args)),
         Command::Group(args) => block_on(groups::run(args)),

@@ -54,8 +54,13 @@ pub fn insert_bytes(object: &mut Map<String, Value>, name: &str, bytes: &[u8]) {
 /// Makes another party's text short, and harmless to a terminal.
 pub fn printable(text: &str) -> String {
     const MAX_CHARS: usize = 512;
+    printable_in_full(&text.chars().take(MAX_CHARS).collect::<String>())
+}
+
+/// For a text of our own that quotes names.
+pub fn printable_in_full(text: &str) -> String {
     let escape = |c: char| if matches!(c, '"' | '\'' | '\\') { c.to_string() } else { c.escape_debug().to_string() };
-    text.chars().take(MAX_CHARS).map(escape).collect()
+    text.chars().map(escape).collect()
 }
 
 pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {

@@ -14,6 +14,7 @@ pub mod kv;
 mod status;
 #[cfg(test)]
 mod tests;
+mod trouble;
 
 pub use bytes::Bytes;
 pub use error::{Error, ErrorKind, LinkFailure};
@@ -26,3 +27,4 @@ pub use spider_net::config::{AgreementAddress, ClientConfig, ConfigError};
 /// The messages that the admin calls and `status` take and give.
 pub use spider_proto as proto;
 pub use status::{GroupReport, ReplicaReport, Status};
+pub use trouble::Trouble;

@@ -43,11 +43,20 @@ impl Folder {
         self.path.join("admin.key")
     }
 
+    pub fn has_genesis(&self) -> bool {
+        self.genesis_file().exists()
+    }
+
+    /// Once the cluster is founded, the first admin's key may be locked away, or replaced and destroyed.
+    pub fn has_admin_key(&self) -> bool {
+        self.admin_key().exists()
+    }
+
     /// Makes what is missing, and brings the configs up to date with a checked topology.
     pub fn write(&self, topology: &Topology) -> Result<Genesis> {
         let kept_keys = topology.regions.iter().map(|region| self.kept_keys(region)).collect::<Result<Vec<_>>>()?;
-        let genesis = if self.genesis_file().exists() { self.kept_genesis(topology)? } else { self.found(topology)? };
-        let admin = PrivateKey::load(self.admin_key())?;
+        let genesis = if self.has_genesis() { self.kept_genesis(topology)? } else { self.found(topology)? };
+        let admin = self.has_admin_key().then(|| PrivateKey::load(self.admin_key())).transpose()?;
         for (region, keys) in topology.regions.iter().zip(kept_keys).filter(|(region, _)| !region.replicas.is_empty()) {
             let keys =
                 keys.map_or_else(|| region.members().map(|replica| self.new_key(&replica.name)).collect(), Ok)?;
@@ -57,6 +66,7 @@ impl Folder {
         for replica in topology.members().filter(|replica| self.path.join(&replica.name).join(KEY).exists()) {
             update(&self.replica_config(&replica.name), &self.configure(replica, topology, &genesis).to_toml()?)?;
         }
+        let Some(admin) = admin else { return Ok(genesis) };
         for region in topology.client_regions() {
             let mut config = ClientConfig::new(region, admin.clone(), genesis.clone(), topology.agreement.addresses());
             let local = topology.regions.iter().flat_map(Region::members).filter(|replica| replica.region == region);
@@ -90,7 +100,7 @@ impl Folder {
             )));
         }
         make_folder(&self.path)?;
-        if !self.admin_key().exists() {
+        if !self.has_admin_key() {
             PrivateKey::generate().save(self.admin_key())?;
         }
         let mut keys = vec![PrivateKey::load(self.admin_key())?.public_key()];
@@ -110,6 +120,7 @@ impl Folder {
         let is_same = topology.agreement.replicas.len() == genesis.founders().len()
             && topology
                 .genesis(&keys, genesis.parameters().clone())
+                .and_then(|again| again.starting_at(genesis.level()))
                 .is_ok_and(|again| again.bytes() == genesis.bytes());
         is_same.then_some(genesis).ok_or_else(|| {
             Failure::usage(format!(

@@ -5,7 +5,7 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use spider_client::proto::{ChannelKind, Group, Member};
 use spider_client::{ConfigError, PublicKey};
-use spider_net::config::{Document, check_address};
+use spider_net::config::{Document, check_dialable};
 
 use super::topology::{Replica, first_incarnation};
 use super::{Region, VERSION};
@@ -86,11 +86,11 @@ impl GroupFile {
         let member = |(index, entry): (usize, Entry)| {
             let flaw = |field: &str, message: String| document.error(&format!("replicas[{index}].{field}"), message);
             let key = entry.key.parse::<PublicKey>().map_err(|error| flaw("key", error.to_string()))?;
-            check_address(&entry.address).map_err(|error| flaw("address", error))?;
+            check_dialable(&entry.address).map_err(|error| flaw("address", error))?;
             entry
                 .external_address
                 .as_deref()
-                .map_or(Ok(()), check_address)
+                .map_or(Ok(()), check_dialable)
                 .map_err(|error| flaw("external_address", error))?;
             Ok(Member {
                 name: entry.name,

@@ -1,5 +1,6 @@
 //! From a topology to a folder of keys and configs. `spider init` and `spider dev` both start here.
 
+mod amounts;
 mod folder;
 mod group_file;
 mod parameters;

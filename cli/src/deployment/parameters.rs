@@ -6,48 +6,85 @@ use spider_client::proto::Parameters;
 use spider_kv::messages::Settings as StoreSettings;
 use spider_net::config::Document;
 
+use super::amounts::{Amount, Count, Size, Time};
+use super::topology::Flaw;
+
+const DAY_MS: u64 = 86_400_000;
+/// The largest number that TOML holds.
+const ANY: u64 = i64::MAX as u64;
+
 macro_rules! settings {
-    (protocol: $($protocol:ident),*; store: $($name:ident => $store:ident),*) => {
+    (
+        protocol: $($protocol:ident: $protocol_unit:ty, $protocol_least:expr, $protocol_most:expr;)*
+        => store: $($name:ident as $store:ident: $unit:ty, $least:expr;)*
+    ) => {
         /// What is left out keeps its default.
         #[derive(Clone, Debug, Default, Serialize, Deserialize)]
         #[serde(deny_unknown_fields)]
         pub struct Settings {
-            $($protocol: Option<u64>,)*
-            $($name: Option<u64>,)*
+            $($protocol: Option<Amount<$protocol_unit>>,)*
+            $($name: Option<Amount<$unit>>,)*
         }
 
         impl Settings {
             pub fn over(&self, mut parameters: Parameters) -> Parameters {
                 let mut store = StoreSettings::decode(parameters.application.clone()).unwrap_or_default();
-                $(parameters.$protocol = self.$protocol.unwrap_or(parameters.$protocol);)*
-                $(store.$store = self.$name.unwrap_or(store.$store);)*
+                $(parameters.$protocol = self.$protocol.map_or(parameters.$protocol, |amount| amount.0);)*
+                $(store.$store = self.$name.map_or(store.$store, |amount| amount.0);)*
                 Parameters { application: store.encode_to_vec().into(), ..parameters }
+            }
+
+            /// Refuses values with which no cluster works, and which are mostly a mistaken unit. They can never be
+            /// changed, so a cluster that exists is not held to this.
+            pub fn check_new(&self) -> Result<(), Flaw> {
+                let findings = [
+                    $((stringify!($protocol), self.$protocol.map(|amount| amount.check($protocol_least, $protocol_most))),)*
+                    $((stringify!($name), self.$name.map(|amount| amount.check($least, ANY))),)*
+                ];
+                let flaw = findings.into_iter().find_map(|(name, finding)| Some((name.to_owned(), finding?.err()?)));
+                flaw.map_or(Ok(()), Err)
             }
         }
     };
 }
 
+// Each with its unit, its least value and its greatest. The genesis has further rules.
 settings!(
-    protocol: pipeline, checkpoint_batches, checkpoint_bytes, checkpoint_ms, history_batches, history_bytes, history_ms,
-        heartbeat_ms, view_timeout_ms, clock_bound_ms, sessions_per_client, session_idle_ms;
-    store: quota_bytes => quota_bytes, compact_after_ms => history_ms, compact_after_revisions => history_revisions,
-        compact_grace_ms => grace_ms
+    protocol:
+        pipeline: Count, 0, ANY;
+        checkpoint_batches: Count, 4, ANY;
+        checkpoint_bytes: Size, 1024, ANY;
+        checkpoint_ms: Time, 100, DAY_MS;
+        history_batches: Count, 0, ANY;
+        history_bytes: Size, 0, ANY;
+        history_ms: Time, 1, DAY_MS;
+        heartbeat_ms: Time, 50, DAY_MS;
+        view_timeout_ms: Time, 100, DAY_MS;
+        clock_bound_ms: Time, 50, DAY_MS;
+        sessions_per_client: Count, 1, ANY;
+        session_idle_ms: Time, 1000, DAY_MS;
+    => store:
+        quota_bytes as quota_bytes: Size, 10_000;
+        compact_after_ms as history_ms: Time, 100;
+        compact_after_revisions as history_revisions: Count, 1;
+        compact_grace_ms as grace_ms: Time, 1;
 );
 
 impl Settings {
-    /// Reads `name=number` pairs. The last one of a name counts.
+    /// Reads the `name=value` pairs of a new cluster. The last one of a name counts.
     pub fn from_assignments(assignments: &[String]) -> Result<Self, String> {
         let mut table = toml::Table::new();
         for assignment in assignments {
-            let pair = assignment.split_once('=').and_then(|(name, value)| Some((name, value.parse().ok()?)));
             let (name, value) =
-                pair.filter(|(_, value)| *value >= 0).ok_or(format!("--set: {assignment:?} is not NAME=NUMBER"))?;
-            table.insert(name.into(), toml::Value::Integer(value));
+                assignment.split_once('=').ok_or(format!("--set: {assignment:?} is not NAME=NUMBER"))?;
+            table.insert(name.into(), value.into());
         }
-        let text = toml::to_string(&table).expect("the table holds only numbers");
+        let text = toml::to_string(&table).expect("the table holds only strings");
         // The reader of files suggests the nearest name. Its line number means nothing here.
-        let without_place =
-            |error: String| format!("--set: {}", error.split_once("`: ").map_or(&*error, |(_, cause)| cause));
-        Document::from_text("", &text).parse().map_err(|error| without_place(error.to_string()))
+        let without_line =
+            |error: String| format!("--set: {}", error.split_once(", key ").map_or(&*error, |(_, rest)| rest));
+        let settings: Self = Document::from_text("", &text).parse().map_err(|error| without_line(error.to_string()))?;
+        settings.check_new().map_err(|(name, message)| format!("--set: `{name}`: {message}"))?;
+        Ok(settings)
     }
 }

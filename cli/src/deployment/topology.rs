@@ -9,7 +9,7 @@ use spider_client::proto::{Founder, Parameters};
 use spider_client::{AgreementAddress, ConfigError, Genesis, PublicKey};
 use spider_core::genesis::GenesisError;
 use spider_core::limits::MAX_FAULTS;
-use spider_net::config::{Document, check_address};
+use spider_net::config::{Document, check_dialable};
 
 use super::{Channel, Settings, VERSION};
 
@@ -122,13 +122,30 @@ impl Place {
             }
         })
     }
+
+    fn check_ports(&self) -> Result<(), (&'static str, &'static str)> {
+        let listen = self.listen_address();
+        let overlaps = |ip: IpAddr| ip == listen.ip() || ip.is_unspecified() || listen.ip().is_unspecified();
+        if listen.port() == 0 {
+            Err(("listen", "with port 0 nobody could find the replica; give the port that its address leads to"))
+        } else if self.http.is_some_and(|http| http.port() == listen.port() && overlaps(http.ip())) {
+            Err(("http", "the replica listens on this port itself; give another"))
+        } else {
+            Ok(())
+        }
+    }
 }
 
 impl Topology {
-    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+    /// `is_new` says that the cluster has no genesis yet.
+    pub fn load(path: &Path, is_new: bool) -> Result<Self, ConfigError> {
         let document = Document::read(path)?;
         document.require_version(VERSION)?;
         let topology: Self = document.parse()?;
+        if is_new {
+            let checked = topology.parameters.check_new();
+            checked.map_err(|(name, message)| document.error(&format!("parameters.{name}"), message))?;
+        }
         topology.check().map_err(|(key, message)| document.error(&key, message))?;
         Ok(topology)
     }
@@ -201,20 +218,24 @@ impl Topology {
     }
 }
 
-/// Regions may use the same private addresses, so an address is taken only within its region.
+/// Regions may use the same private addresses, so an address is taken only within its region. An external one has none.
 fn check_places<'a>(
     group: &str,
     members: impl Iterator<Item = Replica<'a>>,
-    taken: &mut BTreeSet<(&'a str, &'a str)>,
+    taken: &mut BTreeSet<(Option<&'a str>, &'a str)>,
 ) -> Result<(), Flaw> {
     for (index, Replica { region, place, .. }) in members.enumerate() {
         let flaw = |field: &'static str| move |message| (format!("{group}.replicas[{index}].{field}"), message);
         check_name(region).map_err(flaw("region"))?;
-        check_address(&place.address).map_err(flaw("address"))?;
-        place.external_address.as_deref().map_or(Ok(()), check_address).map_err(flaw("external_address"))?;
-        if !taken.insert((region, &place.address)) {
-            return Err(flaw("address")(format!("another replica has the address {}", place.address)));
+        check_dialable(&place.address).map_err(flaw("address"))?;
+        place.external_address.as_deref().map_or(Ok(()), check_dialable).map_err(flaw("external_address"))?;
+        let external = place.external_address.as_deref().map(|address| ("external_address", None, address));
+        for (field, scope, address) in [("address", Some(region), &*place.address)].into_iter().chain(external) {
+            if !taken.insert((scope, address)) {
+                return Err(flaw(field)(format!("another replica has the address {address}")));
+            }
         }
+        place.check_ports().map_err(|(field, message)| flaw(field)(message.into()))?;
     }
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! `spider status`: is it healthy, and if not, who is at fault?
 
+mod problems;
 mod report;
 #[cfg(test)]
 mod tests;
@@ -9,10 +10,9 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use futures::future::join_all;
 use spider_client::proto::Offence;
-use spider_client::{Client, Freshness, GroupReport, ReplicaReport, Status};
+use spider_client::{Client, Freshness, GroupReport, ReplicaReport, Status, Trouble};
 use spider_core::quorum::vouched;
 
-use self::report::Health;
 use self::verdict::Survey;
 use crate::connect::ClientArgs;
 use crate::failure::Result;
@@ -38,7 +38,7 @@ pub async fn run(args: Args) -> Result<()> {
     let genesis = &client.config().genesis;
 
     let members = |reports: &[ReplicaReport]| {
-        reports.iter().map(|report| (report.member.name.clone(), report.status.clone())).collect()
+        reports.iter().map(|report| (report.member.clone(), report.status.clone())).collect()
     };
     let mut regions: Vec<&str> = status.agreement.iter().map(|report| report.member.region.as_str()).collect();
     regions.sort_unstable();
@@ -46,6 +46,7 @@ pub async fn run(args: Args) -> Result<()> {
     let agreement = Survey {
         name: "agreement".into(),
         region: regions.join(","),
+        incarnation: 0,
         active: true,
         quorums: Some(genesis.quorums().clone()),
         members: members(&status.agreement),
@@ -53,23 +54,23 @@ pub async fn run(args: Args) -> Result<()> {
     let groups = status.groups.iter().map(|report| Survey {
         name: report.group.name.clone(),
         region: report.group.region.clone(),
+        incarnation: report.group.incarnation,
         active: report.group.active,
         quorums: None,
         members: members(&report.replicas),
     });
     let mut report = verdict::judge(genesis.cluster_id().to_string(), &agreement, &groups.collect::<Vec<_>>(), &seen);
-    if status.directory_version.is_none() {
-        report.add_problem(Health::Unavailable, "no replica could show a certified list of the groups".into());
-    } else if !genesis.hosts_application() && !status.groups.iter().any(|report| report.group.active) {
-        report.add_problem(Health::Unavailable, "no execution group is active; add one with `spider group add`".into());
+    let mut troubles = status.troubles(genesis);
+    if troubles.is_empty() && report.agreement.group.available && has_stalled(&client, &status).await {
+        troubles.push(Trouble::Stalled);
     }
-    if report.health != Health::Unavailable && has_stalled(&client, &status).await {
-        report.add_problem(Health::Unavailable, "the agreement group orders nothing; check its clocks and logs".into());
-    }
+    report.conclude(&troubles, status.directory_version.is_some());
+    report.notes = verdict::skewed_clocks(&agreement, genesis.parameters().clock_bound_ms);
     args.client.output.print(&report, &report)
 }
 
-/// This machine's clock may be the one that is wrong, so an old batch is only a reason to look again.
+/// The first release does not say that its time stands still. This machine's clock may be the one that is wrong, so an
+/// old batch is only a reason to look again.
 async fn has_stalled(client: &Client, first: &Status) -> bool {
     let genesis = &client.config().genesis;
     let newest_ms = |status: &Status| {

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use bytesize::ByteSize;
 use serde::Serialize;
 
 use crate::output::table;
@@ -12,6 +13,10 @@ pub struct Report {
     pub healthy: bool,
     pub health: Health,
     pub problems: Vec<String>,
+    /// What is amiss, and costs the cluster nothing yet.
+    pub notes: Vec<String>,
+    pub level: Option<u64>,
+    pub store: Option<Store>,
     pub agreement: Agreement,
     pub groups: Vec<Group>,
     pub suspects: Vec<Suspect>,
@@ -28,7 +33,18 @@ pub enum Health {
 }
 
 #[derive(Serialize)]
+pub struct Store {
+    pub used_bytes: u64,
+    /// The part of it that is not history.
+    pub live_bytes: u64,
+    pub quota_bytes: u64,
+    pub keys: u64,
+    pub full: bool,
+}
+
+#[derive(Serialize)]
 pub struct Agreement {
+    pub era: u64,
     pub leader: Option<String>,
     pub view: Option<u64>,
     #[serde(flatten)]
@@ -38,6 +54,8 @@ pub struct Agreement {
 #[derive(Serialize)]
 pub struct Group {
     pub name: String,
+    #[serde(skip)]
+    pub incarnation: u64,
     pub region: String,
     pub state: &'static str,
     pub available: bool,
@@ -51,6 +69,7 @@ pub struct Group {
 #[derive(Serialize)]
 pub struct Replica {
     pub name: String,
+    pub key: String,
     pub reachable: bool,
     pub serving: bool,
     pub caught_up: bool,
@@ -60,6 +79,8 @@ pub struct Replica {
     pub lag: Option<u64>,
     pub revision: Option<u64>,
     pub checkpoint: Option<Checkpoint>,
+    pub damaged_chunks: Option<u64>,
+    pub repaired_chunks: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub view_changes: Option<u64>,
 }
@@ -87,65 +108,19 @@ pub struct Evidence {
 }
 
 impl Report {
-    fn all_groups(&self) -> impl Iterator<Item = &Group> {
+    pub fn all_groups(&self) -> impl Iterator<Item = &Group> {
         [&self.agreement.group].into_iter().chain(&self.groups)
-    }
-
-    /// Lists the problems, the worst first.
-    pub fn conclude(&mut self, history_full: bool) {
-        let mut found = Vec::new();
-        for group in self.all_groups() {
-            let name = &group.name;
-            if group.state == "joining" {
-                found.push((
-                    Health::Degraded,
-                    format!("group {name} is joining, and serves no client until it has the data"),
-                ));
-            } else if !group.available {
-                found
-                    .push((Health::Unavailable, format!("group {name} has too few working replicas; bring them back")));
-            }
-        }
-        if self.agreement.group.available && self.agreement.leader.is_none() {
-            found.push((
-                Health::Unavailable,
-                "the agreement group has no leader; writes wait for its view change".into(),
-            ));
-        }
-        if history_full {
-            found.push((
-                Health::Unavailable,
-                "the history is full, so writes wait; repair or remove the groups that lag".into(),
-            ));
-        }
-        found.extend(self.suspects.iter().map(|suspect| (Health::Degraded, suspect.to_string())));
-        for replica in self.all_groups().flat_map(|group| &group.replicas) {
-            if !matches!(replica.state(), "ok" | "lying") {
-                let cause =
-                    if replica.condition.is_empty() { String::new() } else { format!(": {}", replica.condition) };
-                found.push((Health::Degraded, format!("{} is {}{cause}", replica.name, replica.state())));
-            }
-        }
-        for (health, problem) in found {
-            self.add_problem(health, problem);
-        }
-        self.healthy = self.problems.is_empty();
-    }
-
-    pub fn add_problem(&mut self, health: Health, problem: String) {
-        self.problems.insert(if health > self.health { 0 } else { self.problems.len() }, problem);
-        self.health = self.health.max(health);
-        self.healthy = false;
     }
 }
 
 impl Replica {
-    fn state(&self) -> &'static str {
+    pub fn state(&self) -> &'static str {
         match self {
             Self { lying: true, .. } => "lying",
             Self { reachable: false, .. } => "unreachable",
             Self { serving: false, .. } => "not serving",
             Self { caught_up: false, .. } => "behind",
+            _ if self.damaged_chunks > self.repaired_chunks => "mending damaged chunks",
             _ => "ok",
         }
     }
@@ -166,12 +141,31 @@ impl fmt::Display for Suspect {
     }
 }
 
+impl fmt::Display for Store {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [used, live, quota] = [self.used_bytes, self.live_bytes, self.quota_bytes].map(ByteSize);
+        let percent = self.used_bytes.saturating_mul(100) / self.quota_bytes.max(1);
+        let full = if self.full { "is full. It " } else { "" };
+        write!(out, "The store {full}uses {used} of its quota of {quota} ({percent}%): ")?;
+        write!(out, "{live} for {} keys, and the rest for history.", self.keys)
+    }
+}
+
 impl fmt::Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let number = |value: Option<u64>| value.map_or("-".into(), |value| value.to_string());
         writeln!(out, "Cluster {:.12} is {}.", self.cluster, format!("{:?}", self.health).to_lowercase())?;
         for problem in &self.problems {
             writeln!(out, "  - {problem}")?;
+        }
+        for note in &self.notes {
+            writeln!(out, "Note: {note}")?;
+        }
+        if let Some(level) = self.level {
+            writeln!(out, "It is at level {level}.")?;
+        }
+        if let Some(store) = &self.store {
+            writeln!(out, "{store}")?;
         }
         let groups = self.all_groups().map(|group| {
             let state = if group.available || group.state == "joining" { group.state } else { "unavailable" };

@@ -1,8 +1,8 @@
-use spider_core::proto::{AgreementStatus, Offence, ReplicaStatus};
+use spider_core::proto::{AgreementStatus, Member, Offence, ReplicaStatus};
 use spider_core::quorum::Quorums;
 
 use super::report::{Health, Report};
-use super::verdict::{MAX_ACCUSATIONS_PER_WITNESS, Survey, judge};
+use super::verdict::{MAX_ACCUSATIONS_PER_WITNESS, Survey, judge, skewed_clocks};
 
 fn survey(name: &str, size: usize) -> Survey {
     let is_agreement = name == "agreement";
@@ -18,9 +18,12 @@ fn survey(name: &str, size: usize) -> Survey {
     Survey {
         name: name.into(),
         region: name.into(),
+        incarnation: 1,
         active: true,
         quorums: is_agreement.then(|| Quorums::new(1, &[false; 4]).unwrap()),
-        members: (0..size).map(|index| (format!("{name}-{index}"), Ok(report.clone()))).collect(),
+        members: (0..size)
+            .map(|index| (Member { name: format!("{name}-{index}"), ..Member::default() }, Ok(report.clone())))
+            .collect(),
     }
 }
 
@@ -28,7 +31,9 @@ fn survey(name: &str, size: usize) -> Survey {
 fn judged(change: impl FnOnce(&mut Survey, &mut Survey)) -> Report {
     let (mut agreement, mut tokyo) = (survey("agreement", 4), survey("tokyo", 3));
     change(&mut agreement, &mut tokyo);
-    judge(String::new(), &agreement, &[tokyo], &[])
+    let mut report = judge(String::new(), &agreement, &[tokyo], &[]);
+    report.conclude(&[], true);
+    report
 }
 
 fn report_of(survey: &mut Survey, member: usize) -> &mut ReplicaStatus {
@@ -108,4 +113,15 @@ fn one_report_moves_neither_the_leader_nor_the_lag() {
             Some(AgreementStatus { view: 7, leader: "agreement-3".into(), ..Default::default() });
     });
     assert_eq!((report.agreement.leader.as_deref(), report.groups[0].lag), (Some("agreement-0"), Some(0)));
+}
+
+#[test]
+fn a_clock_beyond_the_bound_is_named_with_its_skew() {
+    let mut agreement = survey("agreement", 4);
+    for (member, skew_ms) in [(0, 1000), (1, -60_000), (2, i64::MIN)] {
+        report_of(&mut agreement, member).agreement.as_mut().unwrap().clock_skew_ms = skew_ms;
+    }
+    let notes = skewed_clocks(&agreement, 1000);
+    assert_eq!(notes.len(), 2);
+    assert!(notes[0].starts_with("the clock of agreement-1 is 1m behind"), "{notes:?}");
 }

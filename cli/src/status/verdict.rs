@@ -2,11 +2,12 @@
 //! fact on fewer than f+1.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
-use spider_core::proto::{Offence, ReplicaStatus};
+use spider_core::proto::{Member, Offence, ReplicaStatus};
 use spider_core::quorum::{Quorums, execution_faults, vouched};
 
-use super::report::{Agreement, Checkpoint, Evidence, Group, Health, Replica, Report, Suspect};
+use super::report::{Agreement, Checkpoint, Evidence, Group, Health, Replica, Report, Store, Suspect};
 use crate::output::printable;
 
 /// A liar's report must not push everything else off the screen.
@@ -19,10 +20,11 @@ const STALE_MS: u64 = 5000;
 pub struct Survey {
     pub name: String,
     pub region: String,
+    pub incarnation: u64,
     pub active: bool,
     /// Only the agreement group has them.
     pub quorums: Option<Quorums>,
-    pub members: Vec<(String, Result<ReplicaStatus, String>)>,
+    pub members: Vec<(Member, Result<ReplicaStatus, String>)>,
 }
 
 impl Survey {
@@ -31,11 +33,11 @@ impl Survey {
     }
 
     fn reports(&self) -> impl Iterator<Item = (&str, &ReplicaStatus)> {
-        self.members.iter().filter_map(|(name, report)| Some((name.as_str(), report.as_ref().ok()?)))
+        self.members.iter().filter_map(|(member, report)| Some((member.name.as_str(), report.as_ref().ok()?)))
     }
 
     /// A figure that a correct member has reached.
-    fn reached(&self, figure: fn(&ReplicaStatus) -> u64) -> Option<u64> {
+    fn reached(&self, figure: impl Fn(&ReplicaStatus) -> u64) -> Option<u64> {
         vouched(self.reports().map(|(_, report)| figure(report)), self.faults())
     }
 
@@ -53,11 +55,12 @@ impl Survey {
     }
 }
 
-/// `seen` is what this client caught by itself.
+/// `seen` is what this client caught by itself. The report is yet to be concluded.
 pub fn judge(cluster: String, agreement: &Survey, groups: &[Survey], seen: &[Offence]) -> Report {
     let everyone: Vec<&Survey> = [agreement].into_iter().chain(groups).collect();
     let suspects = suspects(&everyone, groups, seen);
-    let furthest = |figure| everyone.iter().filter_map(|survey| survey.reached(figure)).max();
+    let furthest =
+        |figure: fn(&ReplicaStatus) -> u64| everyone.iter().filter_map(|survey| survey.reached(figure)).max();
     let head = furthest(|report| report.seq).zip(furthest(|report| report.time_ms));
     let summarise = |survey| summarise(survey, head, &suspects);
     let leader =
@@ -67,7 +70,11 @@ pub fn judge(cluster: String, agreement: &Survey, groups: &[Survey], seen: &[Off
         healthy: false,
         health: Health::Healthy,
         problems: Vec::new(),
+        notes: Vec::new(),
+        level: furthest(|report| report.level.max(1).into()),
+        store: store(&everyone),
         agreement: Agreement {
+            era: 0,
             leader: leader.map(|(_, name)| printable(name)).filter(|name| !name.is_empty()),
             view: leader.map(|(view, _)| view),
             group: summarise(agreement),
@@ -76,9 +83,36 @@ pub fn judge(cluster: String, agreement: &Survey, groups: &[Survey], seen: &[Off
         suspects: Vec::new(),
     };
     report.suspects = suspects;
-    let history_full = agreement.agreed(|report| report.agreement.as_ref()?.history_full.then_some(())).is_some();
-    report.conclude(history_full);
     report
+}
+
+/// As the group that has come furthest has it.
+fn store(everyone: &[&Survey]) -> Option<Store> {
+    let of_group = |survey: &&Survey| {
+        let gauge = |name| {
+            vouched(survey.reports().filter_map(|(_, report)| report.gauges.get(name).copied()), survey.faults())
+        };
+        let store = Store {
+            used_bytes: gauge("db_bytes")?,
+            live_bytes: gauge("live_bytes")?,
+            quota_bytes: gauge("quota_bytes")?,
+            keys: gauge("keys")?,
+            full: gauge("quota_alarm")? > 0,
+        };
+        survey.active.then(|| (survey.reached(|report| report.seq), store))
+    };
+    everyone.iter().filter_map(of_group).max_by_key(|(seq, _)| *seq).map(|(_, store)| store)
+}
+
+/// Each replica speaks of its own clock alone, so its word will do.
+pub fn skewed_clocks(agreement: &Survey, bound_ms: u64) -> Vec<String> {
+    let note = |(name, report): (&str, &ReplicaStatus)| {
+        let skew_ms = Some(report.agreement.as_ref()?.clock_skew_ms).filter(|skew| skew.unsigned_abs() > bound_ms)?;
+        let skew = humantime::format_duration(Duration::from_millis(skew_ms.unsigned_abs()));
+        let side = if skew_ms > 0 { "ahead of" } else { "behind" };
+        Some(format!("the clock of {} is {skew} {side} its group's; set it, and run NTP", printable(name)))
+    };
+    agreement.reports().filter_map(note).collect()
 }
 
 /// `head` is the newest batch that a correct replica has, and its time.
@@ -90,10 +124,11 @@ fn summarise(survey: &Survey, head: Option<(u64, u64)>, suspects: &[Suspect]) ->
         (status.caught_up && behind_ms > STALE_MS && lag(status.seq)? > 1)
             .then(|| format!("its last batch is {} s older than the newest", behind_ms / 1000))
     };
-    let replica = |(name, report): &(String, Result<ReplicaStatus, String>)| {
-        let (name, status) = (printable(name), report.as_ref().ok());
+    let replica = |(member, report): &(Member, Result<ReplicaStatus, String>)| {
+        let (name, status) = (printable(&member.name), report.as_ref().ok());
         let stale = status.and_then(staleness);
         Replica {
+            key: hex::encode(&member.key),
             reachable: status.is_some(),
             serving: status.is_some_and(|status| status.serving),
             caught_up: status.is_some_and(|status| status.caught_up) && stale.is_none(),
@@ -106,6 +141,8 @@ fn summarise(survey: &Survey, head: Option<(u64, u64)>, suspects: &[Suspect]) ->
             checkpoint: status
                 .and_then(checkpoint)
                 .map(|(seq, digest)| Checkpoint { seq, digest: hex::encode(digest) }),
+            damaged_chunks: status.map(|status| status.damaged_chunks),
+            repaired_chunks: status.map(|status| status.repaired_chunks),
             view_changes: status.and_then(|status| Some(status.agreement.as_ref()?.view_changes)),
             name,
         }
@@ -115,6 +152,7 @@ fn summarise(survey: &Survey, head: Option<(u64, u64)>, suspects: &[Suspect]) ->
         (0..replicas.len()).filter(|&index| replicas[index].serving && !replicas[index].lying).collect();
     Group {
         name: printable(&survey.name),
+        incarnation: survey.incarnation,
         region: printable(&survey.region),
         state: if survey.active { "active" } else { "joining" },
         faults_tolerated: survey.faults(),
@@ -132,7 +170,7 @@ fn checkpoint(report: &ReplicaStatus) -> Option<(u64, &[u8])> {
 
 fn suspects(everyone: &[&Survey], groups: &[Survey], seen: &[Offence]) -> Vec<Suspect> {
     let replicas: BTreeSet<&str> =
-        everyone.iter().flat_map(|survey| &survey.members).map(|(name, _)| name.as_str()).collect();
+        everyone.iter().flat_map(|survey| &survey.members).map(|(member, _)| member.name.as_str()).collect();
     let is_lie_of_a_replica = |offence: &&Offence| offence.lie && replicas.contains(offence.peer.as_str());
     let mut files = Files::default();
     for offence in seen.iter().filter(is_lie_of_a_replica) {

@@ -5,6 +5,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use spider_client::{ClientConfig, Genesis};
+use spider_core::level::Level;
+use spider_net::config::{Source, TextForm};
 use spider_replica::ReplicaConfig;
 
 use crate::harness::{Running, Slot, Spider, eventually, files_under, spider};
@@ -72,12 +75,85 @@ fn p6_a_bad_topology_is_refused_with_its_key_and_line() {
         ("10.1.0.3:7100", "10.1.0.2:7100", [&line_of("10.1.0.3"), "another replica"]),
         (r#"name = "tokyo""#, r#"nmae = "tokyo""#, [&line_of(r#""tokyo""#), "did you mean `name`"]),
         (r#"name = "tokyo""#, r#"name = "../tokyo""#, [&line_of(r#""tokyo""#), "cannot name a region"]),
+        ("10.1.0.3:7100", "0.0.0.0:7400", ["regions[1].replicas[2].address", "every interface"]),
+        ("10.1.0.3:7100", "[::]:7400", ["regions[1].replicas[2].address", "every interface"]),
+        ("10.1.0.3:7100", "224.0.0.1:7400", ["regions[1].replicas[2].address", "many machines"]),
+        ("10.0.0.4:7100", "127.0.0.256:7400", ["agreement.replicas[3].address", "from 0 to 255"]),
+        ("10.0.0.4:7100", "10.0.4:7400", ["agreement.replicas[3].address", "four numbers"]),
+        ("10.0.0.4:7100", "db..example.com:7400", ["agreement.replicas[3].address", "no host name"]),
+        (r#"0.4:7100""#, r#"0.4:7100", external_address = "0.0.0.0:1""#, ["[3].external_address", "every interface"]),
+        (r#"0.4:7100""#, r#"0.4:7100", listen = "0.0.0.0:0""#, ["agreement.replicas[3].listen", "port 0"]),
+        (r#"0.4:7100""#, r#"0.4:7100", http = "10.0.0.4:7100""#, ["agreement.replicas[3].http", "give another"]),
         ("version = 1", "version = 2", [&line_of("version = 1"), "version 1"]),
     ] {
         assert!(TOPOLOGY.contains(old));
         assert!(init(root.path(), TOPOLOGY.replace(old, new)).fails(2, &words).contains("topology.toml"));
         assert!(!root.path().join("out").exists());
     }
+}
+
+fn genesis_in(root: &Path) -> Genesis {
+    Source::<Genesis>::File(root.join("out/genesis")).load().unwrap()
+}
+
+#[test]
+fn absurd_parameters_are_refused_by_name_and_units_are_understood() {
+    let root = tempfile::tempdir().unwrap();
+    let with = |parameters: &str| init(root.path(), format!("{TOPOLOGY}\n[parameters]\n{parameters}\n"));
+    for (name, value, cause) in [
+        ("quota_bytes", "8", "too little"),
+        ("quota_bytes", "0", "too little"),
+        ("quota_bytes", "-1", "8GiB"),
+        ("quota_bytes", "'1s'", "8GiB"),
+        ("quota_bytes", "'99999999TiB'", "too much"),
+        ("view_timeout_ms", "1", "too little"),
+        ("view_timeout_ms", "1.5", "milliseconds"),
+        ("heartbeat_ms", "'2 days'", "too much"),
+        ("session_idle_ms", "'8GiB'", "milliseconds"),
+        ("pipeline", "'8k'", "whole number"),
+    ] {
+        with(&format!("{name} = {value}")).fails(2, &[&format!("key `parameters.{name}`"), "line ", cause]);
+        assert!(!root.path().join("out").exists());
+    }
+    with("quota_bytes = '8GiB'\nview_timeout_ms = '1s'\nheartbeat_ms = '0.5s'\ncheckpoint_bytes = '2 MB'").ok();
+    // Any other value would be refused as a change.
+    with("quota_bytes = 8589934592\nview_timeout_ms = 1000\nheartbeat_ms = 500\ncheckpoint_bytes = 2000000").ok();
+    with("quota_bytes = 8000000000").fails(2, &["never change"]);
+}
+
+#[test]
+fn a_folder_of_the_first_release_keeps_its_genesis_whatever_its_parameters() {
+    let root = tempfile::tempdir().unwrap();
+    let root = root.path();
+    init(root, TOPOLOGY).ok();
+    let made = genesis_in(root);
+    let parameters = spider_client::proto::Parameters { view_timeout_ms: 1, ..made.parameters().clone() };
+    let first = Genesis::new(made.founders().into(), made.admin(), false, parameters).unwrap();
+    let first = first.starting_at(Level::FIRST).unwrap();
+    fs::write(root.join("out/genesis"), format!("\u{feff}{}", first.to_text())).unwrap();
+
+    init(root, [TOPOLOGY, OREGON, "[parameters]\nview_timeout_ms = 1"].concat()).ok();
+    let added = ReplicaConfig::load(root.join("out/oregon-0/replica.toml")).unwrap().genesis.load().unwrap();
+    let client = ClientConfig::load(root.join("out/oregon.admin.toml")).unwrap().genesis;
+    assert!([genesis_in(root), added, client].iter().all(|genesis| genesis.bytes() == first.bytes()));
+}
+
+#[test]
+fn a_region_is_added_to_a_folder_that_holds_no_private_key() {
+    let root = tempfile::tempdir().unwrap();
+    let root = root.path();
+    init(root, TOPOLOGY).ok();
+    let is_public = |path: &Path| path.ends_with("genesis") || path.to_string_lossy().ends_with(".group.toml");
+    contents(root).keys().filter(|path| !is_public(path)).for_each(|path| fs::remove_file(path).unwrap());
+    let before = contents(root);
+
+    let said = init(root, [TOPOLOGY, OREGON].concat()).run();
+    assert!(said.code == Some(0) && said.stderr.contains("no admin.key"), "{said:?}");
+    let added = ReplicaConfig::load(root.join("out/oregon-2/replica.toml")).unwrap();
+    assert_eq!(added.genesis.load().unwrap().bytes(), genesis_in(root).bytes());
+    let after = contents(root);
+    assert!(before.iter().all(|(path, bytes)| after[path] == *bytes));
+    assert!(after.keys().all(|path| !path.file_name().unwrap().to_string_lossy().contains("admin")));
 }
 
 /// Network namespaces around a bridge, which has a namespace of its own, so the machine's network is left alone.

@@ -14,6 +14,7 @@ mod fixtures;
 mod init;
 mod measure;
 mod monitoring;
+mod pem;
 mod regions;
 mod status;
 mod usage;

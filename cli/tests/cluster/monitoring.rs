@@ -18,7 +18,7 @@ fn in_project(path: &str) -> PathBuf {
 }
 
 /// The body of a 200, or else the whole answer.
-fn get(address: SocketAddr, path: &str) -> Result<String, String> {
+pub fn get(address: SocketAddr, path: &str) -> Result<String, String> {
     let fetch = || -> io::Result<String> {
         let (mut stream, mut answer) = (TcpStream::connect(address)?, String::new());
         stream.set_read_timeout(Some(PATIENCE))?;
@@ -32,7 +32,7 @@ fn get(address: SocketAddr, path: &str) -> Result<String, String> {
     }
 }
 
-fn http_of(cluster: &Cluster, replica: &str) -> SocketAddr {
+pub fn http_of(cluster: &Cluster, replica: &str) -> SocketAddr {
     ReplicaConfig::load(cluster.path(replica).join("replica.toml")).unwrap().http.unwrap()
 }
 

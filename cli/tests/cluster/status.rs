@@ -14,6 +14,10 @@ fn status_names_the_replicas_that_are_missing_and_what_that_costs() {
     let status = cluster.wait_until_healthy();
     assert_eq!((&status["groups"][1]["name"], &status["groups"][1]["state"]), (&"tokyo".into(), &"active".into()));
     assert_eq!(replica_in(&status, "tokyo-0")["checkpoint"]["digest"].as_str().unwrap().len(), 64);
+    let config = ReplicaConfig::load(cluster.path("tokyo-0/replica.toml")).unwrap();
+    assert_eq!(replica_in(&status, "tokyo-0")["key"], config.key.load().unwrap().public_key().to_string());
+    assert_eq!(status["level"], config.genesis.load().unwrap().level().number());
+    assert_eq!(status["agreement"]["era"], 0);
     assert!(replica_in(&status, &cluster.leader())["seq"].as_u64() > Some(0));
 
     cluster.kill("tokyo-1");

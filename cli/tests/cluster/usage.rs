@@ -23,6 +23,9 @@ fn bad_options_of_dev_are_refused_before_anything_is_created() {
         ("--set pipelin=4", "did you mean `pipeline`"),
         ("--set pipeline=0", "from 1 to 64"),
         ("--set pipeline", "NAME=NUMBER"),
+        ("--set quota_bytes=8", "`quota_bytes`: 8 bytes is too little"),
+        ("--set view_timeout_ms=1", "`view_timeout_ms`: 1 ms is too little"),
+        ("--set heartbeat_ms=soon", "`heartbeat_ms`"),
         ("--timeout 0", "above zero"),
     ] {
         spider(&format!("dev {options} -- true")).in_folder(&root).fails(2, &[cause]);
@@ -48,6 +51,7 @@ fn a_missing_or_bad_config_is_named_with_its_key_and_line() {
         spider(&format!("{command} --config bad.toml"))
             .in_folder(&root)
             .fails(2, &["bad.toml", "line 3", "regoin", "`region`"]);
+        spider(&format!("--config bad.toml {command}")).in_folder(&root).fails(2, &["bad.toml", "line 3"]);
     }
 }
 

@@ -1,6 +1,7 @@
 //! Mutual TLS toward etcd clients.
 
 use std::fmt::Display;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -8,6 +9,7 @@ use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
+use spider_net::config::read_text;
 use tokio_rustls::TlsAcceptor;
 
 use crate::ConfigError;
@@ -31,8 +33,8 @@ impl TlsFiles {
         }
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build();
         let verifier = verifier.map_err(|error| unusable(&self.trusted_ca, "a CA certificate", error))?;
-        let key =
-            PrivateKeyDer::from_pem_file(&self.key).map_err(|error| unreadable(&self.key, "a private key", error))?;
+        let key = read_pem(&self.key).and_then(|pem| PrivateKeyDer::from_pem_slice(&pem));
+        let key = key.map_err(|error| unreadable(&self.key, "a private key", error))?;
         let chain = certificates(&self.certificate)?;
         let mut config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
@@ -43,8 +45,14 @@ impl TlsFiles {
     }
 }
 
+/// Files that were joined with `cat` can each bring a byte-order mark. Remarks between blocks may be in any encoding.
+fn read_pem(path: &Path) -> Result<Vec<u8>, pem::Error> {
+    let text = read_text(path).or_else(|_| fs::read(path).map(|bytes| String::from_utf8_lossy(&bytes).into_owned()));
+    Ok(text.map_err(pem::Error::Io)?.replace('\u{feff}', "").into_bytes())
+}
+
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
-    let read = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let read = read_pem(path).and_then(|pem| CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>());
     let found = read.and_then(|found| if found.is_empty() { Err(pem::Error::NoItemsFound) } else { Ok(found) });
     found.map_err(|error| unreadable(path, "a certificate", error))
 }

@@ -1,5 +1,6 @@
 //! `replica.toml` and `client.toml`, and the reader of every TOML file that users edit.
 
+mod address;
 mod client;
 mod document;
 mod file;
@@ -8,11 +9,12 @@ mod replica;
 mod tests;
 mod values;
 
+pub use address::{check_address, check_dialable};
 pub use client::ClientConfig;
 pub use document::Document;
 pub use file::{ConfigError, read_text, write_private};
 pub use replica::{LogFormat, ReplicaConfig};
-pub use values::{AgreementAddress, Source, TextForm, check_address};
+pub use values::{AgreementAddress, Source, TextForm};
 
 /// The `version` that this release writes and reads.
 const VERSION: u32 = 1;

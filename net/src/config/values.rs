@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use base64::Engine;
@@ -13,7 +12,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use spider_core::genesis::Genesis;
 use spider_proto::Member;
 
-use super::{ConfigError, Document, VERSION, read_text};
+use super::{ConfigError, Document, VERSION, check_address, read_text};
 use crate::{PrivateKey, wan};
 
 /// How a key (PEM) or a genesis (base64) is written, in a config or in a file of its own.
@@ -38,7 +37,7 @@ impl TextForm for Genesis {
     }
 
     fn from_text(text: &str) -> Result<Self, String> {
-        let bytes = STANDARD.decode(text.split_whitespace().collect::<String>());
+        let bytes = STANDARD.decode(text.trim_start_matches('\u{feff}').split_whitespace().collect::<String>());
         let bytes = bytes.ok().filter(|bytes| !bytes.is_empty()).ok_or("this is not a genesis in base64")?;
         Self::decode(bytes.into()).map_err(|error| error.to_string())
     }
@@ -148,17 +147,6 @@ impl AgreementAddress {
         };
         genesis.founders().iter().map(member).collect()
     }
-}
-
-/// Checks that this has the form `host:port`. It resolves no name.
-pub fn check_address(address: &str) -> Result<(), String> {
-    let is_name = |host: &str| !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
-    let port = match (address.parse::<SocketAddr>(), address.rsplit_once(':')) {
-        (Ok(address), _) => address.port(),
-        (_, Some((host, port))) if is_name(host) => port.parse().unwrap_or(0),
-        _ => 0,
-    };
-    if port == 0 { Err(format!("{address:?} is not host:port, such as 10.0.0.5:7100")) } else { Ok(()) }
 }
 
 pub(super) fn check_region(document: &Document, key: &str, region: &str, wan: bool) -> Result<(), ConfigError> {
