@@ -20,6 +20,6 @@ spec:
       command: [spider, gateway, --http, "0.0.0.0:7401"]
       env: [{name: SPIDER_CONFIG, value: /etc/spider/client.toml}]
       volumeMounts: [{name: spider, mountPath: /etc/spider}]
-      readinessProbe: {httpGet: {path: /readyz, port: 7401}, periodSeconds: 2, timeoutSeconds: 3}
+      readinessProbe: {httpGet: {path: "/readyz?exclude=cluster", port: 7401}, periodSeconds: 2, timeoutSeconds: 3}
       resources: {requests: {cpu: 100m, memory: 64Mi}}
       securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}

@@ -24,8 +24,9 @@ spec:
           command: [spider, gateway, --config, /etc/spider/client.toml, --listen, "127.0.0.1:2379", --http, "0.0.0.0:7401"]
           ports: [{name: http, containerPort: 7401}]
           volumeMounts: [{name: spider, mountPath: /etc/spider}]
-          startupProbe: {httpGet: {path: /readyz, port: http}, periodSeconds: 1, timeoutSeconds: 3, failureThreshold: 300}
-          readinessProbe: {httpGet: {path: /readyz, port: http}, timeoutSeconds: 3}
+          # The pod stays ready while weak reads work. Plain /readyz would take every pod out whenever writes wait.
+          startupProbe: {httpGet: {path: "/readyz?exclude=cluster", port: http}, periodSeconds: 1, timeoutSeconds: 3, failureThreshold: 300}
+          readinessProbe: {httpGet: {path: "/readyz?exclude=cluster", port: http}, timeoutSeconds: 3}
           livenessProbe: {httpGet: {path: /healthz, port: http}, timeoutSeconds: 3, failureThreshold: 6}
           resources: {requests: {cpu: 100m, memory: 64Mi}}
           securityContext: &restricted

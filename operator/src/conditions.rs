@@ -4,6 +4,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 
 pub const READY: &str = "Ready";
 pub const AVAILABLE: &str = "Available";
+pub const WRITABLE: &str = "Writable";
 pub const REGISTERED: &str = "Registered";
 pub const ZONE_TOLERANT: &str = "ZoneTolerant";
 pub const EXPOSED: &str = "Exposed";

@@ -32,7 +32,7 @@ pub fn external_address(expose: &Expose, service: &Child, node: Option<String>) 
             return Err(Problem::new("AddressMissing", format!("add {name} to the SpiderCluster's expose.addresses")));
         }
     };
-    spider_net::config::check_address(&address).map_err(|error| Problem::new("AddressInvalid", error))?;
+    spider_net::config::check_dialable(&address).map_err(|error| Problem::new("AddressInvalid", error))?;
     Ok(address)
 }
 

@@ -32,6 +32,8 @@ pub mod annotation {
     pub const APPLIED: &str = "spider-bft.dev/applied";
     pub const CONFIG: &str = "spider-bft.dev/config";
     pub const CLUSTER_ID: &str = "spider-bft.dev/cluster-id";
+    /// On a client's key: the id of the cluster that has accepted it.
+    pub const REGISTERED_IN: &str = "spider-bft.dev/registered-in";
     pub const QUOTA: &str = "spider-bft.dev/quota";
     pub const SHAPE: &str = "spider-bft.dev/shape";
     /// On the genesis, once the agreement group has served.

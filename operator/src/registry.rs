@@ -53,6 +53,10 @@ impl Admin {
         self.outage = Some(outage);
     }
 
+    pub fn outage(&self) -> Option<&Problem> {
+        self.outage.as_ref()
+    }
+
     /// Makes the next `registry` ask again.
     pub fn forget(&mut self) {
         self.described = None;
@@ -102,14 +106,20 @@ impl Admin {
         Ok(())
     }
 
-    /// What a replica says about itself, if it answers. All are asked once in a pass, and only when needed.
-    pub async fn own_word(&mut self, replica: &str) -> Option<&ReplicaStatus> {
+    /// All replicas are asked once in a pass.
+    pub async fn status(&mut self) -> Option<&Status> {
         if self.status.is_none() {
             self.status = Some(self.client.with_timeout(STATUS_TIMEOUT).status().await.ok());
         }
-        let status = self.status.as_ref()?.as_ref()?;
-        let mut reports = status.agreement.iter().chain(status.groups.iter().flat_map(|group| &group.replicas));
-        reports.find_map(|report| report.status.as_ref().ok().filter(|_| report.member.name == replica))
+        self.status.as_ref()?.as_ref()
+    }
+
+    /// What a replica says about itself, if it answers.
+    pub async fn own_word(&mut self, replica: &str) -> Option<&ReplicaStatus> {
+        self.status()
+            .await?
+            .replicas()
+            .find_map(|report| report.status.as_ref().ok().filter(|_| report.member.name == replica))
     }
 }
 

@@ -30,9 +30,10 @@ pub async fn reconcile(
 
 async fn schedule(pass: &mut Pass<'_>, owner: &Owner, backup: &Backup, pods: &PodSettings) -> Result<String> {
     let (writer, region) = (pass.writer(owner), pass.site.spec.region.clone());
-    let key = identity::own_key(pass, owner).await?;
+    let kept = identity::own_key(pass, owner).await?;
     let rights = Rights { access: identity::all_keys(false), ..Rights::default() };
-    identity::register(pass, identity::entry(registry_name(&region, owner), &region, &key, rights)).await?;
+    let key =
+        identity::register(pass, owner, &kept, identity::entry(registry_name(&region, owner), &region, rights)).await?;
     let config = secret::client_config(owner, &job::backup_name(owner), &pass.site.client_config(key));
     writer.apply(config.label(label::ROLE, job::BACKUP_ROLE)).await?;
     let cron_job = writer.apply(job::backup(owner, pods, backup)).await?;

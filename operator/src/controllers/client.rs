@@ -49,13 +49,13 @@ async fn run(pass: &mut Pass<'_>, client: &Resource<ClientSpec>, status: &mut Cl
     let (name, secret_name) = (registry_name(&region, owner), spec.secret_name.as_ref().unwrap_or(&owner.name));
     pass.children.require_collected(owner)?;
     finalizer::hold(&pass.context.client, &client.object).await?;
-    let key = identity::own_key(pass, owner).await?;
+    let kept = identity::own_key(pass, owner).await?;
     let access = |access: &Access| proto::Access {
         prefix: access.prefix.clone().into(),
         write: access.rights == Rights::ReadWrite,
     };
     let rights = proto::Rights { access: spec.access.iter().map(access).collect(), ..proto::Rights::default() };
-    identity::register(pass, identity::entry(name.clone(), &region, &key, rights)).await?;
+    let key = identity::register(pass, owner, &kept, identity::entry(name.clone(), &region, rights)).await?;
     status.registered_as = Some(name.clone());
     status.public_key = Some(key.public_key().to_string());
     // The Secret comes last, so that a pod which mounts it starts only once its key is accepted.

@@ -6,7 +6,7 @@ use serde_json::json;
 use spider_client::proto::Registry;
 
 use super::resource::{Report, Resource};
-use super::{Context, Pass, WHILE_STUCK, backup, client, finalizer, founding, join, replicas, restore};
+use super::{Context, Pass, WHILE_STUCK, backup, client, finalizer, founding, join, replicas, restore, writable};
 use crate::api::{AGREEMENT, ClusterSpec, ClusterStatus, RegisteredGroup};
 use crate::conditions::{Problem, Result};
 use crate::names::{self, annotation};
@@ -26,7 +26,7 @@ pub async fn reconcile<'a>(
     let mut report = cluster.report::<ClusterStatus>();
     let groups_left = || dependents.iter().filter(|dependent| dependent.kind == Kind::ExecutionGroup);
     if cluster.is_deleted() && groups_left().next().is_none() {
-        // Clients that stay behind could not be revoked later. They register again if the cluster comes back.
+        // Clients that stay behind could not be revoked later. They get new keys if the cluster comes back.
         let revoke = async {
             let (mut pass, _) = open(context, children, cluster, dependents, admin).await?;
             for owner in dependents {
@@ -63,6 +63,8 @@ pub async fn reconcile<'a>(
             "the agreement group in the home region answers".into()
         }),
     };
+    let ready =
+        if cluster.is_deleted() { ready } else { writable::judge(&mut pass, &mut report.conditions, ready).await };
     (Ok(pass), report.publish(context, cluster, ready).await)
 }
 

@@ -1,14 +1,15 @@
 //! Clients in the registry: those of applications, of backups and of other regions' operators.
 
+use serde_json::json;
 use spider_client::PrivateKey;
 use spider_client::proto::{Access, Client, Registry, Rights};
 
 use super::Pass;
 use crate::api::Retention;
 use crate::conditions::{Problem, Result};
-use crate::names::{self, label};
-use crate::platform::Owner;
-use crate::registry::Command;
+use crate::names::{self, annotation, label};
+use crate::platform::{Child, Owner};
+use crate::registry::{Command, KEY_USED};
 use crate::resources::secret;
 
 pub const KEY_ROLE: &str = "client-key";
@@ -17,29 +18,65 @@ pub fn all_keys(write: bool) -> Vec<Access> {
     vec![Access { prefix: Default::default(), write }]
 }
 
-pub fn entry(name: String, region: &str, key: &PrivateKey, rights: Rights) -> Client {
-    Client { name, key: key.public_key().to_bytes(), region: region.into(), rights: Some(rights), ..Client::default() }
-}
-
-/// The owner's own client key. It is named for the owner's uid, so that a resource created again has a new one.
-pub async fn own_key(pass: &Pass<'_>, owner: &Owner) -> Result<PrivateKey> {
+/// The Secret with the owner's own client key. It is named for the owner's uid, so that a resource created again has a
+/// new one.
+pub async fn own_key(pass: &Pass<'_>, owner: &Owner) -> Result<Child> {
     let name = names::unique(&format!("{}-key", owner.name), &owner.uid);
     let manifest = secret::key(owner, &name, &PrivateKey::generate()).label(label::ROLE, KEY_ROLE);
-    secret::read_key(&pass.writer(owner).keep(manifest, Retention::Delete).await?)
+    pass.writer(owner).keep(manifest, Retention::Delete).await
 }
 
 fn find<'a>(registry: &'a Registry, name: &str) -> Option<&'a Client> {
     registry.clients.iter().find(|client| client.name == name && !client.revoked)
 }
 
-pub async fn register(pass: &mut Pass<'_>, wanted: Client) -> Result {
+pub fn entry(name: String, region: &str, rights: Rights) -> Client {
+    Client { name, region: region.into(), rights: Some(rights), ..Client::default() }
+}
+
+/// Registers the key of the owner's Secret `kept`, and gives it. A key that was revoked is deleted instead, so that the
+/// next pass makes a new one.
+pub async fn register(pass: &mut Pass<'_>, owner: &Owner, kept: &Child, entry: Client) -> Result<PrivateKey> {
     pass.site.require_restored()?;
-    let registry = pass.admin.registry().await?;
+    let (writer, key) = (pass.writer(owner), secret::read_key(kept)?);
+    let wanted = Client { key: key.public_key().to_bytes(), ..entry };
+    let cluster_id = pass.site.genesis.cluster_id().to_string();
+    // Level 1 would take a revoked key back, so the Secret remembers that it has been in the registry.
+    let was_registered = kept.annotation(annotation::REGISTERED_IN) == Some(&cluster_id);
+    match put(pass, wanted, was_registered).await {
+        Err(problem) if problem.reason == KEY_USED => {
+            writer.delete(kept).await?;
+            return Err(Problem::new(
+                "Waiting",
+                format!("the key in Secret {} is revoked, and is being replaced", kept.name()),
+            ));
+        }
+        outcome => outcome?,
+    }
+    if !was_registered {
+        writer.patch(kept, json!({"metadata": {"annotations": {annotation::REGISTERED_IN: cluster_id}}})).await?;
+    }
+    Ok(key)
+}
+
+async fn put(pass: &mut Pass<'_>, wanted: Client, was_registered: bool) -> Result {
+    let is_listed =
+        |registry: &Registry| registry.clients.iter().any(|known| known.key == wanted.key && !known.revoked);
+    let mut registry = pass.admin.registry().await?;
+    // No key is given up on an old answer, and none is put back on one.
+    if was_registered
+        && find(&registry, &wanted.name)
+            .is_none_or(|known| (&known.key, &known.rights) != (&wanted.key, &wanted.rights))
+    {
+        pass.admin.forget();
+        registry = pass.admin.registry().await?;
+    }
     match find(&registry, &wanted.name) {
         Some(known) if known.region != wanted.region => {
             let message = format!("region {} has a client named {}; use another name", known.region, known.name);
             return Err(Problem::new("NameTaken", message));
         }
+        _ if was_registered && !is_listed(&registry) => return Err(Problem::new(KEY_USED, "the key is revoked")),
         Some(known) if known.key != wanted.key => pass.admin.submit(Command::RemoveClient(wanted.name.clone())).await?,
         Some(known) if known.rights == wanted.rights => return Ok(()),
         _ => {}

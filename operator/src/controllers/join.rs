@@ -44,10 +44,11 @@ pub async fn issue(pass: &mut Pass<'_>, owner: &Owner, agreement: &[Member]) -> 
         let key_name = names::unique(&format!("{}-{region}-key", owner.name), &format!("{owner}/{region}"));
         let manifest = secret::key(owner, &key_name, &PrivateKey::generate());
         let manifest = manifest.label(label::ROLE, ROLE).label(label::REGION, region);
-        let key = secret::read_key(&writer.keep(manifest, site.spec.storage.retention).await?)?;
+        let kept = writer.keep(manifest, site.spec.storage.retention).await?;
         // Nobody grants access that they do not hold.
         let rights = Rights { admin: false, region_admin: true, access: identity::all_keys(true) };
-        identity::register(pass, identity::entry(registry_name(region), region, &key, rights)).await?;
+        let key =
+            identity::register(pass, owner, &kept, identity::entry(registry_name(region), region, rights)).await?;
         let manifest =
             secret::client_config(owner, &name, &ClientConfig::new(region, key, site.genesis.clone(), addresses));
         writer.apply(manifest.label(label::ROLE, ROLE).label(label::REGION, region)).await?;

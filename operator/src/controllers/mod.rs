@@ -15,6 +15,7 @@ mod membership;
 mod replicas;
 mod resource;
 mod restore;
+mod writable;
 
 use std::time::Duration;
 

@@ -58,7 +58,8 @@ fn pod_spec(incarnation: &Incarnation, replica: &str) -> Value {
     container["ports"] =
         json!([{"name": "spider", "containerPort": PORT}, {"name": "http", "containerPort": HTTP_PORT}]);
     container["livenessProbe"] = probe("/healthz", 10, 6);
-    container["readinessProbe"] = probe("/readyz", 2, 3);
+    // Budgets and rollouts count ready pods. A full quota, or a home that is away, is no fault of this one.
+    container["readinessProbe"] = probe("/readyz?exclude=cluster", 2, 3);
     pod
 }
 

@@ -15,3 +15,4 @@ mod recovery;
 mod regions;
 mod rollout;
 mod scaling;
+mod troubles;

@@ -16,7 +16,7 @@ pub fn two_regions(name: &str) -> (Namespace, Namespace) {
 }
 
 /// Runs `spider` as the admin of the namespace's region.
-fn as_admin(command: &str) -> String {
+pub fn as_admin(command: &str) -> String {
     let config = r"kubectl get secret demo-admin -o 'jsonpath={.data.client\.toml}' | base64 -d";
     format!("{config} | kubectl exec -i app -- spider {command} --config /dev/stdin")
 }
