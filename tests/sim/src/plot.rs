@@ -49,7 +49,7 @@ impl Plot {
         while config.groups.len() < fewest_groups {
             config = Config::random(dice);
         }
-        config.signs_for_backups = matches!(self, Self::Backups | Self::Restore | Self::HomeAway);
+        config.signs_for_backups = matches!(self, Self::Backups | Self::Restore | Self::HomeAway | Self::LargeResults);
         let limits = &mut config.parameters;
         match self {
             Self::FullHistory => {

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::panic::catch_unwind;
 
-use spider_core::level::Rule;
+use spider_core::level::{Level, Rule};
 use spider_core::proto::Basis;
 
 use crate::checkers::Property;
@@ -189,7 +189,7 @@ impl Run {
             Plot::LargeResults => vec![episodes::leave_large_results],
             _ => Vec::new(),
         };
-        if self.world.level < self.world.supported_level() && self.world.dice.percent(60) {
+        if self.world.level < Level::NEWEST && self.world.dice.percent(60) {
             due.insert(self.world.dice.index(due.len() + 1), episodes::upgrade_and_raise);
         }
         due

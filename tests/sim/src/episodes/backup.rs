@@ -22,6 +22,8 @@ pub struct Backup {
     pub files: BTreeMap<Digest, Bytes>,
     pub snapshot: Snapshot,
     pub basis: Basis,
+    /// The size of the rest of its checkpoint.
+    pub protocol_bytes: usize,
 }
 
 pub fn take_any_backup(world: &mut World, _client: NodeId) {
@@ -33,17 +35,18 @@ pub fn take_any_backup(world: &mut World, _client: NodeId) {
 pub fn take_backup(world: &mut World, basis: Basis) -> Backup {
     let (acknowledged, mut courier) = (world.checkers.history.newest_revision(), Courier::new());
     // A checkpoint can be gone before its pin arrives.
-    let (origin, manifest, files) = world.retry("a backup is taken", |world| {
+    let (origin, whole, mut files) = world.retry("a backup is taken", |world| {
         let origin = choose(world, &mut courier, basis)?;
         let mut files = BTreeMap::new();
         download(world, &mut courier, &origin, &[origin.id.digest], &mut files)?;
-        let manifest = Manifest::decode(&files[&origin.id.digest]).expect("it is certified").only(Space::Application);
+        let manifest = Manifest::decode(&files[&origin.id.digest]).expect("it is certified");
         let chunks: Vec<_> = manifest.chunks(Space::Application).iter().map(|chunk| chunk.digest).collect();
         download(world, &mut courier, &origin, &chunks, &mut files)?;
-        files.insert(manifest.id().digest, manifest.encode());
         Some((origin, manifest, files))
     });
     world.close_mailbox();
+    let manifest = whole.only(Space::Application);
+    files.insert(manifest.id().digest, manifest.encode());
     let chunks = manifest.chunks(Space::Application).iter().map(|chunk| &files[&chunk.digest]);
     let snapshot = world.checkers.history.check_backup(chunks);
     if basis == Basis::Ordered && snapshot.revision < acknowledged {
@@ -55,7 +58,8 @@ pub fn take_backup(world: &mut World, basis: Basis) -> Backup {
         Basis::Stable => "stable backups",
     };
     world.checkers.tally.add(what, 1);
-    Backup { manifest, files, snapshot, basis: origin.basis }
+    let protocol_bytes = whole.chunks(Space::Protocol).iter().map(|chunk| chunk.bytes as usize).sum();
+    Backup { manifest, files, snapshot, basis: origin.basis, protocol_bytes }
 }
 
 fn choose(world: &mut World, courier: &mut Courier, basis: Basis) -> Option<Origin> {

@@ -27,8 +27,7 @@ pub fn read_while_home_is_away(world: &mut World, client: NodeId) {
     read(world, client, acknowledged);
     if world.level.has(Rule::StoredTail) {
         for id in correct.into_iter().filter(|id| !home.contains(id)) {
-            world.resign(id);
-            world.until("a replica has resigned", |world| world.has_resigned(id));
+            world.stop(id);
             world.restart(id);
             world.until("it serves again", |world| world.status(id).is_some_and(|status| status.serving));
         }

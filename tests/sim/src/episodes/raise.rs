@@ -56,13 +56,11 @@ fn is_old(world: &World, id: NodeId) -> bool {
 }
 
 fn upgrade(world: &mut World, id: NodeId) {
-    let pauses = [world.dice.millis(0..60), world.dice.millis(0..100)];
-    world.resign(id);
-    world.run_for(pauses[0]);
-    world.kill(id);
+    world.stop(id);
     world.set_release(id, Level::NEWEST);
     world.start(id);
-    world.run_for(pauses[1]);
+    let pause = world.dice.millis(0..100);
+    world.run_for(pause);
     world.checkers.tally.add("upgrades", 1);
 }
 

@@ -7,6 +7,7 @@ use super::node::{Input, Process};
 use super::volume::{DiskFault, Volume};
 use super::{Clock, NodeId, Role, World};
 use crate::adversaries::Adversary;
+use crate::dice::{ms, secs};
 
 impl World {
     /// Ends the process, and loses or tears whatever its disk had not synced.
@@ -101,6 +102,18 @@ impl World {
             node.has_resigned = true;
             self.flush_soon(id);
         }
+    }
+
+    /// As SIGTERM does: the process ends once it has resigned, or after a second.
+    pub fn stop(&mut self, id: NodeId) {
+        self.resign(id);
+        // A driver asks only after a flush.
+        self.run_for(ms(2));
+        self.try_until(secs(1), |world| match &world.nodes[id].process {
+            Some(Process::Replica(replica)) => replica.has_resigned(),
+            _ => true,
+        });
+        self.kill(id);
     }
 
     /// The rate may only be changed while the process is down.

@@ -68,13 +68,7 @@ impl World {
         }
         world.add_node("admin".into(), Role::Client, 0);
         (0..world.nodes.len()).for_each(|id| world.start(id));
-        world.level = world.level.min(world.supported_level());
         world
-    }
-
-    /// The newest level that the protocol runs.
-    pub(crate) fn supported_level(&self) -> Level {
-        Level::new(self.agreement().into_iter().find_map(|id| self.status(id)).unwrap_or_default().supported_level)
     }
 
     /// Takes over the counts and the calls of a cluster that is lost. This one must not have made a call yet.
@@ -110,7 +104,11 @@ impl World {
 
     fn add_node(&mut self, name: String, role: Role, region: usize) -> NodeId {
         let cluster = self.genesis.cluster_id();
-        let signer = if self.config.signs_for_backups { self.notary.signer_of(&name, cluster) } else { signer_of(&name, cluster) };
+        let signer = if self.config.signs_for_backups {
+            self.notary.signer_of(&name, cluster)
+        } else {
+            signer_of(&name, cluster)
+        };
         self.key_starts.push(start_of(&signer.public_key()));
         self.nodes.push(Node::new(name, role, region, signer, Volume::new(&mut self.dice)));
         // Others may have been told of this key before its machine existed.
@@ -184,11 +182,6 @@ impl World {
         let of_first_release =
             |status| ReplicaStatus { level: 0, supported_level: 0, support: Default::default(), ..status };
         Some(if node.release == Level::FIRST { of_first_release(status) } else { status })
-    }
-
-    /// Whether the driver of a replica that was told to resign would end it now.
-    pub fn has_resigned(&self, id: NodeId) -> bool {
-        matches!(&self.nodes[id].process, Some(Process::Replica(replica)) if replica.has_resigned())
     }
 
     /// The certified directory that a running client holds.
