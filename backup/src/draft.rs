@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use spider_client::Client;
+use spider_client::backup::Snapshot;
 use spider_proto::BackupHeader;
 
 use crate::contents::{Contents, MAGIC};
@@ -40,6 +41,18 @@ fn check_replaceable(path: &Path) -> Result<(), Error> {
     Err(unusable(path, "it exists, and is not a backup; remove it, or choose another name"))
 }
 
+/// All that comes before the first chunk.
+pub(crate) async fn fetch_header(snapshot: &mut Snapshot) -> Result<Vec<u8>, Error> {
+    let time_ms = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+    let mut header = BackupHeader { provenance: Some(snapshot.provenance().clone()), time_ms, ..Default::default() };
+    let keep_manifest = |_, manifest| {
+        header.manifest = manifest;
+        Ok::<(), Error>(())
+    };
+    snapshot.fetch([snapshot.origin().id.digest], keep_manifest).await?;
+    Ok(Contents::encode(&header))
+}
+
 /// Its name is the same for every run, so the next run clears away what a killed one left.
 pub(crate) struct Draft {
     file: File,
@@ -66,17 +79,8 @@ impl Draft {
 
     pub async fn fill(&self, client: &Client, progress: Progress<'_>) -> Result<Contents, Error> {
         let mut snapshot = client.snapshot().await?;
-        let time_ms = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
-        let mut header =
-            BackupHeader { provenance: Some(snapshot.provenance().clone()), time_ms, ..Default::default() };
-        let keep_manifest = |_, manifest| {
-            header.manifest = manifest;
-            Ok::<(), Error>(())
-        };
-        snapshot.fetch([snapshot.origin().id.digest], keep_manifest).await?;
-
+        let start = fetch_header(&mut snapshot).await?;
         let write = |bytes: &[u8], offset| self.file.write_all_at(bytes, offset).map_err(failed("write", self.path()));
-        let start = Contents::encode(&header);
         let contents = Contents::read(&start[..], self.path())?;
         write(&start, 0)?;
         let (mut done, mut synced) = (start.len() as u64, 0);

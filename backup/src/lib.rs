@@ -6,6 +6,7 @@ mod contents;
 mod draft;
 mod file;
 mod folder;
+mod stream;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -14,6 +15,7 @@ pub use contents::Contents;
 pub use draft::save;
 pub use file::BackupFile;
 pub use folder::{list, prune, save_in};
+pub use stream::stream;
 
 /// Told the bytes that are done, and their total.
 pub type Progress<'a> = &'a mut (dyn FnMut(u64, u64) + Send);

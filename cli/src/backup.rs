@@ -1,10 +1,11 @@
-//! `spider backup` and `spider restore`.
+//! `spider backup`, and how a backup is opened and described.
 
+use std::io::{self, IsTerminal};
 use std::num::NonZeroUsize;
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
-use prost::Message;
 use serde_json::{Value, json};
 use spider_backup::{BackupFile, Contents, Error};
 use spider_client::proto::Basis;
@@ -12,22 +13,26 @@ use spider_client::{Bytes, Genesis};
 use spider_core::application::Application;
 use spider_core::storage::{self, Direction, KeyRange, ReadState, StorageError, Visitor};
 use spider_kv::KeyValueStore;
-use spider_kv::messages::RestoreOptions;
 use spider_net::config::Source;
+use tokio::io::AsyncWriteExt;
 
 use crate::connect::ClientArgs;
-use crate::failure::{Failure, Result};
-use crate::output::printable;
+use crate::failure::{Context, Failure, Result};
+use crate::output::{Format, printable};
+
+/// The path that stands for standard input or output.
+const PIPE: &str = "-";
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   spider backup today.backup
   spider backup backups/ --keep 7
+  spider backup - | gzip > today.backup.gz
   spider backup --verify today.backup --genesis .spider/genesis
 
 If the agreement group does not answer within --timeout, it takes the newest state that a group in reach has signed.")]
 pub struct BackupArgs {
-    /// The file, or a folder in which each backup is named for its time
+    /// The file, a folder in which each backup is named for its time, or - for standard output
     path: PathBuf,
     /// Treats PATH as a folder, and leaves only this many backups of this cluster in it
     #[arg(long, value_name = "N", conflicts_with = "verify")]
@@ -42,25 +47,7 @@ pub struct BackupArgs {
 }
 
 #[derive(Debug, clap::Args)]
-#[command(after_help = "Examples:
-  spider restore today.backup
-  spider restore backups/ --from-cluster 3fa94c01d2e7 --bump-revision 1000000000
-
-The cluster must never have been written to. After an interruption, run the same command again.")]
-pub struct RestoreArgs {
-    /// The backup, or a folder whose newest is taken
-    path: PathBuf,
-    /// Adds this to the revision and compacts, so that clients that saw lost writes list again
-    #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u64).range(..=1 << 60))]
-    bump_revision: u64,
-    #[command(flatten)]
-    expected: Expected,
-    #[command(flatten)]
-    client: ClientArgs,
-}
-
-#[derive(Debug, clap::Args)]
-struct Expected {
+pub struct Expected {
     /// Refuses the backup of any cluster but the one with this id, or with an id that starts so
     #[arg(long, value_name = "ID", value_parser = cluster_id, conflicts_with = "genesis")]
     from_cluster: Option<String>,
@@ -100,7 +87,7 @@ impl From<Error> for Failure {
 }
 
 /// It shows only on a terminal.
-fn progress_bar(label: &'static str) -> impl FnMut(u64, u64) + Send {
+pub fn progress_bar(label: &'static str) -> impl FnMut(u64, u64) + Send {
     let style = ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}");
     let bar = ProgressBar::no_length().with_style(style.expect("the template is valid")).with_message(label);
     let bar = bar.with_finish(ProgressFinish::AndClear);
@@ -122,6 +109,9 @@ pub async fn backup(args: BackupArgs) -> Result<()> {
     }
     let client = args.client.connect()?;
     require_cluster("the config", &client.config().genesis, &args.expected.id()?)?;
+    if args.path.as_os_str() == PIPE {
+        return to_standard_output(&client, &args).await;
+    }
     let is_folder =
         args.keep.is_some() || args.path.is_dir() || args.path.as_os_str().as_encoded_bytes().ends_with(b"/");
     let (path, contents) = if is_folder {
@@ -129,9 +119,7 @@ pub async fn backup(args: BackupArgs) -> Result<()> {
     } else {
         (args.path.clone(), spider_backup::save(&client, &args.path, &mut progress_bar("backing up")).await?)
     };
-    if contents.origin.basis != Basis::Ordered {
-        note!("warning: the agreement group did not answer, so writes that were acknowledged may be missing");
-    }
+    warn_unless_ordered(&contents);
     let (text, json) = describe(&path, &BackupFile::open(&path)?);
     if let Some(keep) = args.keep {
         for old in spider_backup::prune(&args.path, contents.origin.genesis.cluster_id(), &path, keep.get())? {
@@ -141,39 +129,79 @@ pub async fn backup(args: BackupArgs) -> Result<()> {
     args.client.output.print(format!("saved {}\n{text}", path.display()), &json)
 }
 
-pub async fn restore(args: RestoreArgs) -> Result<()> {
-    let config = args.client.config()?;
-    let (path, mut file) = open_verified(&args.path, &args.expected)?;
-    if !file.is_empty() && Summary::of(&file)?.is_none() {
-        return Err(Failure::usage(format!("{} holds the state of another application", path.display())));
+/// Standard output is taken, so the description goes to standard error.
+async fn to_standard_output(client: &spider_client::Client, args: &BackupArgs) -> Result<()> {
+    if args.keep.is_some() {
+        return Err(Failure::usage("--keep needs a folder, and - is standard output"));
     }
-    let (text, mut json) = describe(&path, &file);
-    let client = spider_client::Client::new(config)?.with_timeout(args.client.timeout);
-    let options = RestoreOptions { bump_revision: args.bump_revision }.encode_to_vec().into();
-    let restored = file.restore(&client, options, &mut progress_bar("restoring")).await?;
-    if restored.had_ended {
-        note!("an earlier run had already restored this backup; its --bump-revision stands, and so do later writes");
+    if io::stdout().is_terminal() {
+        return Err(Failure::usage("a backup is not written to a terminal; redirect standard output, or name a file"));
     }
-    json["already_restored"] = restored.had_ended.into();
-    args.client.output.print(format!("restored {}\n{text}", path.display()), &json)
+    let mut stdout = tokio::io::stdout();
+    let write = async |bytes: &[u8]| {
+        stdout.write_all(bytes).await?;
+        stdout.flush().await
+    };
+    let name = Path::new("standard output");
+    let contents = spider_backup::stream(client, name, write, &mut progress_bar("backing up")).await?;
+    warn_unless_ordered(&contents);
+    match (args.client.output, describe_contents(&args.path, &contents)) {
+        (Format::Text, (text, _)) => note!("saved to standard output\n{text}"),
+        (Format::Json, (_, json)) => note!("{json}"),
+    }
+    Ok(())
+}
+
+fn warn_unless_ordered(contents: &Contents) {
+    if contents.origin.basis != Basis::Ordered {
+        note!("warning: the agreement group did not answer, so writes that were acknowledged may be missing");
+    }
+}
+
+/// A backup is read more than once, so this keeps it in a temporary file without a name.
+fn open_standard_input(cluster: &str) -> Result<BackupFile> {
+    if io::stdin().is_terminal() {
+        return Err(Failure::usage("a backup is not read from a terminal; redirect standard input, or name a file"));
+    }
+    let copy = || tempfile::tempfile().and_then(|mut file| io::copy(&mut io::stdin(), &mut file).map(|_| file));
+    let copy = copy().on("copy standard input to $TMPDIR, which is", &std::env::temp_dir())?;
+    let path = format!("/dev/fd/{}", copy.as_raw_fd());
+    let renamed = |failure: Failure| Failure { message: failure.message.replace(&path, "standard input"), ..failure };
+    open_file(path.as_ref(), cluster).map_err(renamed)
 }
 
 /// A folder's newest backup is never passed over for an older one: losing more is for a person to decide.
-fn open_verified(path: &Path, expected: &Expected) -> Result<(PathBuf, BackupFile)> {
+pub fn open_verified(path: &Path, expected: &Expected) -> Result<(PathBuf, BackupFile)> {
     let cluster = expected.id()?;
+    if path.as_os_str() == PIPE {
+        return Ok((path.into(), open_standard_input(&cluster)?));
+    }
     let none = || {
         let of = if cluster.is_empty() { String::new() } else { format!(" of cluster {cluster}") };
         Failure::usage(format!("{} has no backup{of} that is named for its time; name the file", path.display()))
     };
     let path = if path.is_dir() { spider_backup::list(path, &cluster)?.pop().ok_or_else(none)? } else { path.into() };
-    let mut file = BackupFile::open(&path)?;
-    require_cluster(&path.display().to_string(), &file.contents().origin.genesis, &cluster)?;
-    file.verify(&mut progress_bar("verifying"))?;
-    Ok((path, file))
+    open_file(&path, &cluster).map(|file| (path, file))
 }
 
-fn describe(path: &Path, file: &BackupFile) -> (String, Value) {
-    let Contents { origin, taken, bytes, .. } = file.contents();
+fn open_file(path: &Path, cluster: &str) -> Result<BackupFile> {
+    let mut file = BackupFile::open(path)?;
+    require_cluster(&path.display().to_string(), &file.contents().origin.genesis, cluster)?;
+    file.verify(&mut progress_bar("verifying"))?;
+    Ok(file)
+}
+
+pub fn describe(path: &Path, file: &BackupFile) -> (String, Value) {
+    let (mut text, mut json) = describe_contents(path, file.contents());
+    if let Ok(Some(Summary { revision, keys, leases, .. })) = Summary::of(file) {
+        text += &format!("\n  store    revision {revision}, keys {keys}, leases {leases}");
+        (json["revision"], json["keys"], json["leases"]) = (revision.into(), keys.into(), leases.into());
+    }
+    (text, json)
+}
+
+fn describe_contents(path: &Path, contents: &Contents) -> (String, Value) {
+    let Contents { origin, taken, bytes, .. } = contents;
     let (cluster, group) = (origin.genesis.cluster_id().to_string(), printable(&origin.group));
     let taken = humantime::format_rfc3339_seconds(*taken).to_string();
     let (basis, state) = match origin.basis {
@@ -181,32 +209,35 @@ fn describe(path: &Path, file: &BackupFile) -> (String, Value) {
         Basis::Standing => ("standing", "where the replicas stood, without the agreement group"),
         Basis::Stable => ("stable", "the last stable checkpoint, without the agreement group"),
     };
-    let mut text = format!(
+    let text = format!(
         "  cluster  {cluster}\n  taken    {taken}\n  state    {state}, signed by {group} at batch {}\n  size     {}",
         origin.id.seq,
         HumanBytes(*bytes)
     );
-    let mut json = json!({
+    let json = json!({
         "path": path.to_string_lossy(), "cluster": cluster, "taken": taken, "basis": basis, "group": origin.group,
-        "seq": origin.id.seq.0, "digest": file.contents().digest().to_string(), "bytes": bytes,
+        "seq": origin.id.seq.0, "digest": contents.digest().to_string(), "bytes": bytes,
     });
-    if let Ok(Some(Summary { revision, keys, leases })) = Summary::of(file) {
-        text += &format!("\n  store    revision {revision}, keys {keys}, leases {leases}");
-        (json["revision"], json["keys"], json["leases"]) = (revision.into(), keys.into(), leases.into());
-    }
     (text, json)
 }
 
-struct Summary {
+pub struct Summary {
     revision: u64,
     keys: u64,
     leases: u64,
+    pub used_bytes: u64,
+    pub quota_bytes: u64,
 }
 
 impl Summary {
     /// `None` if the key-value store finds nothing of its own in the backup.
-    fn of(file: &BackupFile) -> Result<Option<Self>> {
-        let (store, state) = (KeyValueStore::default(), Lookup { file, found: false.into() });
+    pub fn of(file: &BackupFile) -> Result<Option<Self>> {
+        Self::in_cluster(&file.contents().origin.genesis, file)
+    }
+
+    pub fn in_cluster(genesis: &Genesis, file: &BackupFile) -> Result<Option<Self>> {
+        let store = KeyValueStore::from_parameters(&genesis.parameters().application).unwrap_or_default();
+        let state = Lookup { file, found: false.into() };
         let (revision, gauges) = match store.revision(&state).and_then(|revision| Ok((revision, store.gauges(&state)?)))
         {
             Ok(read) if state.found.get() => read,
@@ -214,7 +245,13 @@ impl Summary {
             _ => return Ok(None),
         };
         let gauge = |wanted| gauges.iter().find(|(name, _)| *name == wanted).map_or(0, |(_, value)| *value);
-        Ok(Some(Self { revision, keys: gauge("keys"), leases: gauge("leases") }))
+        Ok(Some(Self {
+            revision,
+            keys: gauge("keys"),
+            leases: gauge("leases"),
+            used_bytes: gauge("db_bytes"),
+            quota_bytes: gauge("quota_bytes"),
+        }))
     }
 }
 

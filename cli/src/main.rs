@@ -14,6 +14,8 @@ mod failure;
 mod gateway;
 mod groups;
 mod init;
+mod level;
+mod restore;
 mod stall;
 mod status;
 mod watch;
@@ -78,7 +80,9 @@ enum Command {
     /// Saves a certified copy of the data to a file, or checks one
     Backup(backup::BackupArgs),
     /// Loads a backup into a new cluster
-    Restore(backup::RestoreArgs),
+    Restore(restore::Args),
+    /// Shows the cluster's level and what each replica supports, or raises it after an upgrade
+    Level(level::Args),
     /// Measures throughput and latency
     Bench(bench::Args),
     /// Makes the keys, the genesis and the configs for machines of your own
@@ -109,7 +113,8 @@ fn main() -> ExitCode {
         Command::Group(args) => block_on(groups::run(args)),
         Command::Client(args) => block_on(clients::run(args)),
         Command::Backup(args) => block_on(backup::backup(args)),
-        Command::Restore(args) => block_on(backup::restore(args)),
+        Command::Restore(args) => block_on(restore::run(args)),
+        Command::Level(args) => block_on(level::run(args)),
         Command::Bench(args) => block_on(bench::run(args)),
         Command::Init(args) => init::run(args),
         Command::Replica { config } => replica(&config),

@@ -5,6 +5,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use spider_client::{ClientConfig, Genesis, PrivateKey, PublicKey};
+use spider_core::level::Level;
 use spider_net::config::{ReplicaConfig, Source, TextForm, write_private};
 
 use super::topology::Replica;
@@ -55,7 +56,8 @@ impl Folder {
     /// Makes what is missing, and brings the configs up to date with a checked topology.
     pub fn write(&self, topology: &Topology) -> Result<Genesis> {
         let kept_keys = topology.regions.iter().map(|region| self.kept_keys(region)).collect::<Result<Vec<_>>>()?;
-        let genesis = if self.has_genesis() { self.kept_genesis(topology)? } else { self.found(topology)? };
+        let genesis =
+            if self.has_genesis() { self.kept_genesis(topology)? } else { self.found(topology, Level::NEWEST)? };
         let admin = self.has_admin_key().then(|| PrivateKey::load(self.admin_key())).transpose()?;
         for (region, keys) in topology.regions.iter().zip(kept_keys).filter(|(region, _)| !region.replicas.is_empty()) {
             let keys =
@@ -90,7 +92,7 @@ impl Folder {
     }
 
     /// The genesis is written last, so an interrupted founding starts over, and a finished one never does.
-    fn found(&self, topology: &Topology) -> Result<Genesis> {
+    pub fn found(&self, topology: &Topology, level: Level) -> Result<Genesis> {
         let mut traces = topology.members().map(|replica| self.replica_config(&replica.name));
         if let Some(trace) = traces.find(|path| path.exists()) {
             let (trace, genesis) = (trace.display(), self.genesis_file());
@@ -109,7 +111,8 @@ impl Folder {
             let text = "This replica may start a new history, once. Never copy this file back after it has started.\n";
             write_private(&self.path.join(&replica.name).join(FIRST_START), text)?;
         }
-        let genesis = topology.genesis(&keys, topology.default_parameters()).map_err(Failure::usage)?;
+        let genesis = topology.genesis(&keys, topology.default_parameters());
+        let genesis = genesis.and_then(|newest| newest.starting_at(level)).map_err(Failure::usage)?;
         write_private(&self.genesis_file(), &(genesis.to_text() + "\n"))?;
         Ok(genesis)
     }

@@ -16,6 +16,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use spider_core::level::Level;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::command::UserCommand;
@@ -63,6 +64,14 @@ pub struct Args {
     command: Vec<OsString>,
     #[command(flatten)]
     shape: Shape,
+    /// Starts at an earlier level, as a cluster of an earlier release [default: the newest]
+    #[arg(long, value_name = "N", value_parser = level, help_heading = "Shape of a new deployment")]
+    level: Option<Level>,
+}
+
+fn level(text: &str) -> Result<Level, String> {
+    let known = text.parse().ok().filter(|number| (1..=Level::NEWEST.number()).contains(number));
+    known.map(Level::new).ok_or(format!("give a level from 1 to {}", Level::NEWEST))
 }
 
 #[derive(Debug, clap::Subcommand)]
@@ -114,7 +123,7 @@ pub async fn run(mut args: Args) -> Result<()> {
 async fn supervise(args: Args) -> Result<()> {
     let dir = args.dir.as_deref().unwrap_or(Path::new(DEFAULT_DIR));
     let interrupted = interruption().on("handle signals for", dir)?;
-    let mut supervisor = Supervisor::open(dir, &args.shape, args.wan).await?;
+    let mut supervisor = Supervisor::open(dir, &args.shape, args.level, args.wan).await?;
     let mut command = None;
     let outcome = tokio::select! {
         outcome = operate(&mut supervisor, &mut command, &args) => outcome,

@@ -5,8 +5,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use spider_client::Client;
-use spider_net::config::write_private;
+use spider_client::{Client, Genesis};
+use spider_core::level::Level;
+use spider_net::config::{Source, write_private};
 
 use super::lock::DirLock;
 use super::ports::Ports;
@@ -31,7 +32,7 @@ pub fn gateway_name(region: &str) -> String {
 
 impl Supervisor {
     /// Locks the folder and brings its files up to date. Bad options are refused before anything is created.
-    pub async fn open(dir: &Path, shape: &Shape, wan: bool) -> Result<Self> {
+    pub async fn open(dir: &Path, shape: &Shape, level: Option<Level>, wan: bool) -> Result<Self> {
         let mut ports = Ports::default();
         let plan = |ports: &mut Ports| {
             let mut state = State::load(dir)?.map_or_else(|| State::new(shape.clone()), Ok)?;
@@ -60,8 +61,24 @@ impl Supervisor {
         let lock = DirLock::acquire(&path).await?;
         let state = plan(&mut ports)?;
         let supervisor = Self { processes: Processes::new(&path, lock)?, folder: Folder { path, wan }, state, ports };
+        level.map_or(Ok(()), |level| supervisor.start_at(level))?;
         supervisor.write_files()?;
         Ok(supervisor)
+    }
+
+    /// Only the genesis records the level, since the first release refuses a `dev.toml` with a field that it lacks.
+    fn start_at(&self, level: Level) -> Result<()> {
+        let genesis = self.folder.path.join("genesis");
+        if !genesis.exists() {
+            self.state.save(&self.folder.path)?;
+            return self.folder.found(&self.state.topology, level).map(drop);
+        }
+        let (first, dir) = (Source::<Genesis>::File(genesis).load()?.level(), self.folder.path.display());
+        (first == level).then_some(()).ok_or_else(|| {
+            Failure::usage(format!(
+                "{dir} holds a deployment that began at level {first}; leave --level out to resume it, or pass another --dir"
+            ))
+        })
     }
 
     fn write_files(&self) -> Result<()> {

@@ -13,7 +13,7 @@ use spider_core::crypto::{Digest, PublicKey};
 use spider_core::limits::MIB;
 use spider_core::types::{Interval, Seq};
 use spider_proto::message::Kind;
-use spider_proto::{Basis, Piece, Restore, RestoreNeeds, command};
+use spider_proto::{Basis, Piece, RefusalCode, Restore, RestoreNeeds, command};
 
 use super::choice::Choice;
 use super::links::Links;
@@ -83,11 +83,16 @@ impl Client {
         let (receivers, offer, progressed) = (BTreeMap::new(), Interval::new(OFFER_PERIOD), links.now());
         let mut upload = Upload { client: self, supply, links, receivers, offer, progressed, certified: Seq(0) };
 
-        let mut restore = upload.command(command::Kind::BeginRestore(digest.clone())).await?;
+        let mut restore = match upload.command(command::Kind::BeginRestore(digest.clone())).await? {
+            Err(Error::Refused(refusal)) if refusal.code() == RefusalCode::NotEmpty => {
+                self.begin_untouched(digest.clone(), refusal).await?
+            }
+            begun => begun?,
+        };
         let had_ended = restore.ended_seq != 0;
         if !had_ended {
             upload.serve_until(self.timeout(), |upload| upload.missing() == Some(0)).await?;
-            restore = upload.command(command::Kind::EndRestore(Restore { digest, options, ended_seq: 0 })).await?;
+            restore = upload.command(command::Kind::EndRestore(Restore { digest, options, ended_seq: 0 })).await??;
         }
         upload.serve_until(patience, |upload| upload.certified.0 > restore.ended_seq).await?;
         upload.progressed = upload.links.now();
@@ -101,7 +106,7 @@ impl Client {
 
 impl<S: Supply> Upload<'_, S> {
     /// Both commands are idempotent, so they are sent again for as long as files are being taken.
-    async fn command(&mut self, command: command::Kind) -> Result<Restore, S::Error> {
+    async fn command(&mut self, command: command::Kind) -> Result<Result<Restore, Error>, S::Error> {
         loop {
             let (started, mut call) = (self.links.now(), pin!(self.client.command::<Restore>(command.clone())));
             let outcome = loop {
@@ -113,7 +118,7 @@ impl<S: Supply> Upload<'_, S> {
             };
             let is_late = matches!(outcome, Err(Error::Unreachable { .. } | Error::OutcomeUnknown { .. }));
             if !is_late || self.progressed <= started {
-                return Ok(outcome?);
+                return Ok(outcome);
             }
         }
     }
