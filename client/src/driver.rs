@@ -35,6 +35,7 @@ pub(crate) enum Order {
     Call(Call, Duration, Caller),
     Directory(Duration, Reply<CertifiedDirectory>),
     Offences(oneshot::Sender<Vec<Offence>>),
+    Trouble(oneshot::Sender<Option<String>>),
 }
 
 struct Driver {
@@ -88,6 +89,7 @@ impl Driver {
                 self.watchers.push(DirectoryWatcher { deadline: now.monotonic + timeout, timeout, reply });
             }
             Order::Offences(reply) => drop(reply.send(self.engine.core.offences())),
+            Order::Trouble(reply) => drop(reply.send(self.engine.trouble())),
         }
     }
 

@@ -89,6 +89,10 @@ impl Client {
         self.order(Order::Offences).await.unwrap_or_default()
     }
 
+    pub(crate) async fn trouble(&self) -> Option<String> {
+        self.order(Order::Trouble).await.unwrap_or_default()
+    }
+
     pub(crate) async fn call(&self, call: Call) -> Result<Done, Error> {
         // The core would refuse it too, but only after it had queued behind the calls that are taken.
         let place = self.places.clone().try_acquire_owned().map_err(|_| Error::Overloaded)?;

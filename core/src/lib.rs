@@ -12,10 +12,14 @@ mod checkpoint;
 pub mod client;
 pub mod crypto;
 pub mod execution;
+#[doc(hidden)]
+pub mod fetch;
 pub mod genesis;
 mod irmc;
 pub mod level;
 pub mod limits;
+#[doc(hidden)]
+pub mod link;
 pub mod node;
 mod outbox;
 mod pbft;

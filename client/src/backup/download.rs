@@ -6,19 +6,17 @@ use std::time::Duration;
 use bytes::Bytes;
 use spider_core::backup::Origin;
 use spider_core::crypto::{Digest, PublicKey};
+use spider_core::fetch::Fetcher;
 use spider_core::types::{Interval, Seq};
 use spider_proto::Provenance;
 use spider_proto::message::Kind;
 
 use super::choice::{self, Choice};
+use super::headway::Headway;
 use super::links::Links;
 use crate::{Client, Error};
 
-const MAX_OPEN_REQUESTS: usize = 8;
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 const PIN_PERIOD: Duration = Duration::from_secs(1);
-/// How long a replica that failed is left alone.
-const REST: Duration = Duration::from_millis(100);
 
 /// A certified state of the application. The replicas keep it while it is being fetched, whatever is written meanwhile.
 pub struct Snapshot {
@@ -26,8 +24,7 @@ pub struct Snapshot {
     choice: Choice,
     timeout: Duration,
     pin: Interval,
-    /// How often each replica was slow, lied or lacked a file, and when it last did.
-    strikes: BTreeMap<PublicKey, (u64, Duration)>,
+    fetcher: Fetcher,
 }
 
 impl Client {
@@ -47,7 +44,7 @@ impl Client {
             choice,
             timeout: self.timeout(),
             pin: Interval::new(PIN_PERIOD),
-            strikes: BTreeMap::new(),
+            fetcher: Fetcher::default(),
         })
     }
 }
@@ -62,69 +59,50 @@ impl Snapshot {
         &self.choice.origin
     }
 
-    /// Gives each of these files to `take` once, checked against its digest, and roughly in order. It fails when none
-    /// has come for the client's timeout.
+    /// Gives each of these files to `take` once, checked against its digest, and roughly in order. It fails when next
+    /// to nothing has come for the client's timeout.
     pub async fn fetch<E: From<Error>>(
         &mut self,
         digests: impl IntoIterator<Item = Digest>,
         mut take: impl FnMut(Digest, Bytes) -> Result<(), E>,
     ) -> Result<(), E> {
         let mut missing = BTreeSet::new();
-        let mut unasked: VecDeque<Digest> = digests.into_iter().filter(|digest| missing.insert(*digest)).collect();
-        let (mut asked, mut progressed) = (BTreeMap::<Digest, (PublicKey, Duration)>::new(), self.links.now());
+        let mut in_order: VecDeque<Digest> = digests.into_iter().filter(|digest| missing.insert(*digest)).collect();
+        let (mut headways, mut progressed) = (BTreeMap::<PublicKey, Headway>::new(), self.links.now());
+        self.fetcher.start_over();
         while !missing.is_empty() {
-            let now = self.links.now();
+            let (now, linked) = (self.links.now(), self.links.linked());
+            for &source in &linked {
+                if headways.entry(source).or_default().has_advanced(self.links.moved_bytes(source)) {
+                    progressed = now;
+                }
+            }
             if now >= progressed + self.timeout {
                 return Err(Error::Unreachable { timeout: self.timeout, failures: self.links.failures() }.into());
             }
             if self.pin.fire(now) {
                 self.links.broadcast(&Kind::Pin(self.choice.origin.id.digest.to_bytes()));
             }
-            // On a slow link the open requests wait for each other, so what counts is that nothing comes at all.
-            let is_overdue = |since: Duration| since.max(progressed) + REQUEST_TIMEOUT <= now;
-            for (digest, (source, _)) in asked.extract_if(.., |_, (_, since)| is_overdue(*since)) {
-                self.strike(source);
-                unasked.push_front(digest);
-            }
-            unasked.retain(|digest| missing.contains(digest));
-            while asked.len() < MAX_OPEN_REQUESTS
-                && let Some(source) = self.best_source(&asked)
-                && let Some(digest) = unasked.pop_front()
-            {
-                asked.insert(digest, (source, now));
+            while in_order.pop_front_if(|digest| !missing.contains(digest)).is_some() {}
+            let wanted = in_order.iter().copied().filter(|digest| missing.contains(digest));
+            let sources: Vec<_> = linked.into_iter().map(|source| (source, self.links.is_remote(&source))).collect();
+            for (source, digest) in self.fetcher.request(now, wanted, &sources) {
                 self.links.send(source, Kind::AskChunk(digest.to_bytes()));
             }
             for (from, message) in self.links.receive().await {
                 let Kind::Chunk(chunk) = message else { continue };
                 let Some(digest) = Digest::parse(&chunk.digest).filter(|it| missing.contains(it)) else { continue };
-                if let Some(data) = chunk.data.filter(|data| Digest::of(data) == digest) {
-                    take(digest, data)?;
-                    missing.remove(&digest);
-                    asked.remove(&digest);
-                    progressed = self.links.now();
-                } else if asked.get(&digest).is_some_and(|(source, _)| *source == from) {
-                    asked.remove(&digest);
-                    self.strike(from);
-                    unasked.push_front(digest);
-                }
+                let Some(data) = chunk.data.filter(|data| Digest::of(data) == digest) else {
+                    self.fetcher.refused(self.links.now(), from, &digest);
+                    continue;
+                };
+                self.fetcher.delivered(self.links.now(), from, &digest);
+                take(digest, data)?;
+                missing.remove(&digest);
+                headways.entry(from).or_default().file_completed();
+                progressed = self.links.now();
             }
         }
         Ok(())
-    }
-
-    fn strike(&mut self, source: PublicKey) {
-        let (count, at) = self.strikes.entry(source).or_default();
-        (*count, *at) = (*count + 1, self.links.now());
-    }
-
-    /// The most reliable replica, a near one first. A few strikes are forgiven, as a near one may just have lagged.
-    fn best_source(&self, asked: &BTreeMap<Digest, (PublicKey, Duration)>) -> Option<PublicKey> {
-        let has_rested =
-            |source: &PublicKey| self.strikes.get(source).is_none_or(|(_, at)| *at + REST <= self.links.now());
-        self.links.linked().into_iter().filter(has_rested).min_by_key(|source| {
-            let strikes = self.strikes.get(source).map_or(0, |(count, _)| *count);
-            let open = asked.values().filter(|(other, _)| other == source).count();
-            (strikes / 3, self.links.is_remote(source), open)
-        })
     }
 }

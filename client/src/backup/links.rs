@@ -74,6 +74,10 @@ impl Links {
         self.members().filter(|key| !network.failures().any(|failure| failure.key == Some(*key) && failure.tried_all))
     }
 
+    pub fn moved_bytes(&self, replica: PublicKey) -> u64 {
+        self.engine.network.moved_bytes(replica)
+    }
+
     pub fn send(&mut self, replica: PublicKey, message: Kind) {
         self.engine.network.send(Peer::Replica(replica), message.into());
     }

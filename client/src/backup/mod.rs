@@ -2,6 +2,7 @@
 
 mod choice;
 mod download;
+mod headway;
 mod links;
 mod upload;
 

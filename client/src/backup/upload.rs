@@ -16,6 +16,7 @@ use spider_proto::message::Kind;
 use spider_proto::{Basis, Piece, RefusalCode, Restore, RestoreNeeds, command};
 
 use super::choice::Choice;
+use super::headway::Headway;
 use super::links::Links;
 use crate::{Client, Error};
 
@@ -25,6 +26,7 @@ const PIECE_BYTES: usize = 5 * MIB / 4;
 /// What may be on its way to one replica, and to all, before the next file is sent.
 const WINDOW_BYTES: usize = 4 * MIB;
 const ALL_WINDOWS_BYTES: usize = 64 * MIB;
+/// Counts from when the link last moved, and doubles while that is in vain.
 const RESEND_AFTER: Duration = Duration::from_secs(3);
 /// Replicas index what they adopt, and say nothing of how far they are. They get the time for this many files a second.
 const ADOPTED_PER_SECOND: u32 = 2;
@@ -57,8 +59,10 @@ struct Receiver {
     needs: RestoreNeeds,
     /// The size of each file that is on its way.
     sent: BTreeMap<Digest, usize>,
-    /// When it was last sent a file.
+    /// When files last moved to it, and how often they were sent again since it took one.
     active: Duration,
+    resends: u32,
+    headway: Headway,
     /// Each file that it takes counts as progress, but only as often as there are files.
     taken: u32,
 }
@@ -164,6 +168,8 @@ impl<S: Supply> Upload<'_, S> {
                     let taken = taken.count() as u32;
                     if taken > 0 && receiver.taken <= self.supply.chunks().saturating_mul(2) {
                         (receiver.taken, receiver.active, self.progressed) = (receiver.taken + taken, now, now);
+                        receiver.resends = 0;
+                        receiver.headway.file_completed();
                     }
                     receiver.needs = needs;
                 }
@@ -186,8 +192,15 @@ impl<S: Supply> Upload<'_, S> {
     fn send_files(&mut self, now: Duration) -> Result<(), S::Error> {
         let mut linked: Vec<_> = self.links.linked().into_iter().collect();
         linked.sort_by_key(|replica| self.links.is_remote(replica));
-        for (_, receiver) in self.receivers.iter_mut().filter(|(_, it)| it.active + RESEND_AFTER <= now) {
-            receiver.sent.clear();
+        for (replica, receiver) in self.receivers.iter_mut().filter(|(_, it)| !it.sent.is_empty()) {
+            if receiver.headway.has_advanced(self.links.moved_bytes(*replica)) {
+                (receiver.active, self.progressed) = (now, now);
+            } else if !linked.contains(replica) {
+                receiver.sent.clear();
+            } else if receiver.active + RESEND_AFTER * (1 << receiver.resends) <= now {
+                receiver.sent.clear();
+                receiver.resends = (receiver.resends + 1).min(3);
+            }
         }
         let mut total: usize = self.receivers.values().flat_map(|receiver| receiver.sent.values()).sum();
         for replica in linked {

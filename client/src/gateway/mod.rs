@@ -86,8 +86,9 @@ impl Gateway {
         let listener = Listener::bind(&options).await?;
         let (monitor, registry) = Monitor::new();
         let start_probes = |address| {
-            let monitor = monitor.clone();
-            ProbeServer::start(address, registry, move || monitor.readiness()).map_err(|error| {
+            let (own, shared) = (monitor.clone(), monitor.clone());
+            let (process, cluster) = (move || own.process.get(), move || shared.cluster.get());
+            ProbeServer::start_in_cluster(address, registry, process, cluster).map_err(|error| {
                 ConfigError::new(format!("cannot serve probes on {address}: {error}; choose another with --http"))
             })
         };
@@ -122,7 +123,7 @@ impl Gateway {
             () = self.listener.accept_all(service) => {}
             () = service.monitor.follow(&service.store) => {}
         }
-        service.monitor.set_readiness(Err("the gateway is stopping".into()));
+        service.monitor.process.set(Err("the gateway is stopping".into()));
         drop(self.listener);
         service.stopping.send_replace(true);
         // Every connection holds a receiver. One whose client reads nothing would hold it for good.

@@ -11,6 +11,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 use tonic::Code;
 
+use crate::Client;
 use crate::kv::Store;
 
 const CHECK_PERIOD: Duration = Duration::from_secs(1);
@@ -40,11 +41,31 @@ const CODES: [&str; 17] = [
 type Label<Value = &'static str> = (&'static str, Value);
 
 pub struct Monitor {
-    readiness: Mutex<Result<(), String>>,
+    pub process: Check,
+    pub cluster: Check,
     requests: Family<[Label; 2], Counter>,
     seconds: Family<[Label; 1], Histogram>,
     watchers: Gauge,
     offences: Family<[Label<String>; 3], Counter>,
+}
+
+/// One condition of readiness, and what is logged when it holds again.
+pub struct Check(&'static str, Mutex<Result<(), String>>);
+
+impl Check {
+    pub fn get(&self) -> Result<(), String> {
+        self.1.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub fn set(&self, readiness: Result<(), String>) {
+        let mut current = self.1.lock().unwrap_or_else(PoisonError::into_inner);
+        match &readiness {
+            _ if readiness == *current => {}
+            Ok(()) => tracing::info!("{}", self.0),
+            Err(reason) => tracing::warn!(reason, "not ready"),
+        }
+        *current = readiness;
+    }
 }
 
 /// Counts as a watcher until it is dropped.
@@ -59,7 +80,8 @@ impl Drop for Counted {
 impl Monitor {
     pub fn new() -> (Arc<Self>, Registry) {
         let monitor = Self {
-            readiness: Mutex::new(Err("no group has answered yet".into())),
+            process: Check("ready", Mutex::new(Err("no group has answered yet".into()))),
+            cluster: Check("reads are fresh again", Mutex::new(Ok(()))),
             requests: Family::default(),
             seconds: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.000_25, 2.0, 16))),
             watchers: Gauge::default(),
@@ -87,35 +109,36 @@ impl Monitor {
         Counted(self.watchers.clone())
     }
 
-    pub fn readiness(&self) -> Result<(), String> {
-        self.readiness.lock().unwrap_or_else(PoisonError::into_inner).clone()
-    }
-
-    pub fn set_readiness(&self, readiness: Result<(), String>) {
-        let mut current = self.readiness.lock().unwrap_or_else(PoisonError::into_inner);
-        match &readiness {
-            _ if readiness == *current => {}
-            Ok(()) => tracing::info!("ready"),
-            Err(reason) => tracing::warn!(reason, "not ready"),
-        }
-        *current = readiness;
-    }
-
-    /// The gateway is ready while weak reads work, so a region that is cut off keeps its readers.
+    /// The process is ready while weak reads work, so a region that is cut off can keep its readers. That they are
+    /// stale is the cluster's trouble.
     pub async fn follow(&self, store: &Store) {
-        let mut counted = HashMap::new();
+        tokio::join!(self.follow_reads(store), self.follow_cluster(store.client()));
+    }
+
+    async fn follow_reads(&self, store: &Store) {
         loop {
-            match store.weak_revision().await {
+            let (checked, trouble) = (store.weak_revision().await, store.client().trouble().await);
+            self.cluster.set(trouble.clone().map_or(Ok(()), Err));
+            match checked {
                 // Taking a busy gateway out of service would only move its load.
                 Err(crate::kv::Error::Client(crate::Error::Overloaded)) => {}
-                checked => self.set_readiness(checked.map(drop).map_err(|error| error.to_string())),
+                checked => self.process.set(checked.map(drop).map_err(|error| trouble.unwrap_or(error.to_string()))),
             }
-            for offence in store.client().offences().await {
+            tokio::time::sleep(if self.process.get().is_ok() { CHECK_PERIOD } else { RECHECK_PERIOD }).await;
+        }
+    }
+
+    /// A read that gets no answer takes its whole timeout, which this does not wait for.
+    async fn follow_cluster(&self, client: &Client) {
+        let mut counted = HashMap::new();
+        loop {
+            self.cluster.set(client.trouble().await.map_or(Ok(()), Err));
+            for offence in client.offences().await {
                 let labels = [("peer", offence.peer), ("reason", offence.reason), ("lie", offence.lie.to_string())];
                 let before = counted.insert(labels.clone(), offence.count).unwrap_or(0);
                 self.offences.get_or_create(&labels).inc_by(offence.count.saturating_sub(before));
             }
-            tokio::time::sleep(if self.readiness().is_ok() { CHECK_PERIOD } else { RECHECK_PERIOD }).await;
+            tokio::time::sleep(CHECK_PERIOD).await;
         }
     }
 }

@@ -21,6 +21,8 @@ use super::{Service, errors};
 use crate::kv::{Polled, Watch, Watcher};
 
 const MAX_WATCHES_PER_STREAM: usize = 10_000;
+/// A watch with longer keys counts as several, so the limit on watches bounds their memory too.
+const KEY_BYTES_PER_WATCH: usize = 1024;
 /// Stands for all watches in a progress response, and for none in a refusal.
 const NO_WATCH: i64 = -1;
 
@@ -151,7 +153,9 @@ impl Session {
             return Ok(Err(cancel_reason(&errors::rejected(Cause::Compacted))));
         }
         let has_room = self.watches.len() < MAX_WATCHES_PER_STREAM;
-        let Some(permit) = service.watches.clone().try_acquire_owned().ok().filter(|_| has_room) else {
+        let places = 1 + (request.key.len() + request.end.len()) / KEY_BYTES_PER_WATCH;
+        let Some(permit) = service.watches.clone().try_acquire_many_owned(places as u32).ok().filter(|_| has_room)
+        else {
             return Ok(Err(cancel_reason(&errors::too_many_requests())));
         };
         // Copies, so that a watch does not keep the buffer of its request alive.

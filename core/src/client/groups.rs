@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use spider_proto::{Certificate, Hello, Member, Refusal, Welcome, message};
 
+use super::welcomes::Welcomes;
 use crate::crypto::{PublicKey, Signer};
 use crate::genesis::Genesis;
 use crate::outbox::{Offence, Outbox, detach_message};
@@ -17,12 +18,16 @@ const HELLO_PERIOD: Duration = Duration::from_secs(2);
 const EAGER_HELLO_PERIOD: Duration = Duration::from_millis(100);
 /// A replica that has not answered for this long is taken to be gone.
 const WELCOME_LIFE: Duration = Duration::from_secs(5);
+/// Groups that lose home together notice it within this of each other.
+const STILL_GRACE: Duration = Duration::from_secs(1);
 /// How long the preferred groups get to answer before all are tried.
 const SEARCH_AFTER: Duration = Duration::from_secs(1);
 /// How long a group that failed is avoided, and how long links outlive their use.
 const MEMORY: Duration = Duration::from_secs(30);
 /// A client that was just added may not yet be known in a distant region.
 const REFUSAL_GRACE: Duration = Duration::from_millis(700);
+
+const MAX_REFUSAL_BYTES: usize = 4096;
 
 /// Each has a group of its own, so that weak reads stay local while writes have to go elsewhere.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -52,6 +57,7 @@ struct Choice {
 struct Link {
     greeted: Option<Duration>,
     welcome: Option<(Welcome, Duration)>,
+    backed_up_at: Option<Duration>,
 }
 
 pub(super) struct Groups {
@@ -66,13 +72,25 @@ pub(super) struct Groups {
     dialled: BTreeMap<GroupId, Duration>,
     pub members: (u64, Vec<Member>),
     refused_since: Option<Duration>,
+    /// Since when each group is known to stand still.
+    still_since: BTreeMap<GroupId, Duration>,
 }
 
 impl Groups {
     pub fn new(genesis: Genesis, region: String, now: Duration) -> Self {
-        let (directory, targets, choices, links, dialled, members) = Default::default();
-        let mut groups =
-            Self { genesis, region, directory, targets, choices, links, dialled, members, refused_since: None };
+        let (directory, targets, choices, links, dialled, members, still_since) = Default::default();
+        let mut groups = Self {
+            genesis,
+            region,
+            directory,
+            targets,
+            choices,
+            links,
+            dialled,
+            members,
+            refused_since: None,
+            still_since,
+        };
         groups.dialled.insert(GroupId::AGREEMENT, now);
         groups.follow_directory();
         groups
@@ -91,7 +109,25 @@ impl Groups {
     }
 
     pub fn on_welcome(&mut self, now: Duration, from: &PublicKey, welcome: &Welcome) {
-        self.links.get_mut(from).into_iter().for_each(|link| link.welcome = Some((detach_message(welcome), now)));
+        let mut welcome = detach_message(welcome);
+        welcome
+            .refusal
+            .iter_mut()
+            .filter(|it| it.message.len() > MAX_REFUSAL_BYTES)
+            .for_each(|it| it.message = "".into());
+        if let Some(link) = self.links.get_mut(from) {
+            link.welcome = Some((welcome, now));
+        }
+    }
+
+    pub fn on_backed_up(&mut self, now: Duration, replica: &PublicKey) {
+        self.links.get_mut(replica).into_iter().for_each(|link| link.backed_up_at = Some(now));
+    }
+
+    /// Whether large messages are crossing slowly, to or from f+1 replicas and so a correct one.
+    pub fn is_backed_up(&self, now: Duration, target: &Target) -> bool {
+        let times = target.keys.iter().filter_map(|key| self.links.get(key)?.backed_up_at);
+        times.filter(|at| now < *at + HELLO_PERIOD).count() > target.faults
     }
 
     pub fn on_directory(&mut self, certificate: &Certificate, signer: &Signer) -> Result<(), Offence> {
@@ -135,17 +171,39 @@ impl Groups {
         self.candidates(purpose).iter().find(|target| Some(target.id) == self.choices[purpose as usize].group)
     }
 
-    fn welcomes<'a>(&'a self, now: Duration, target: &'a Target) -> impl Iterator<Item = &'a Welcome> + Clone {
-        let welcomes = target.keys.iter().filter_map(|key| self.links.get(key)?.welcome.as_ref());
-        welcomes.filter(move |(_, at)| now < *at + WELCOME_LIFE).map(|(welcome, _)| welcome)
+    pub fn is_listed(&self, group: GroupId) -> bool {
+        self.targets.iter().any(|target| target.id == group)
     }
 
-    /// The latest birth that f+1 replicas, so a correct one, would admit.
+    pub fn lacks_groups(&self) -> bool {
+        self.directory.get().is_some() && self.candidates(Purpose::Weak).is_empty()
+    }
+
+    fn welcomes(&self, now: Duration, target: &Target) -> Welcomes<'_> {
+        let heard = target.keys.iter().filter_map(|key| {
+            let Link { welcome, backed_up_at, .. } = self.links.get(key)?;
+            welcome.as_ref().filter(|(_, at)| now < backed_up_at.unwrap_or_default().max(*at) + WELCOME_LIFE)
+        });
+        Welcomes { heard: heard.collect(), faults: target.faults }
+    }
+
     pub fn birth(&self, now: Duration, target: &Target) -> Option<Seq> {
-        let welcomes = self.welcomes(now, target).filter(|welcome| welcome.refusal.is_none());
-        let admits =
-            |birth: &u64| welcomes.clone().filter(|one| one.session_floor < *birth && *birth <= one.seq).count();
-        welcomes.clone().map(|welcome| welcome.seq).filter(|birth| admits(birth) > target.faults).max().map(Seq)
+        self.welcomes(now, target).birth()
+    }
+
+    pub fn standstill(&self, now: Duration) -> Option<Duration> {
+        self.welcomes(now, self.target(Purpose::Weak)?).standstill()
+    }
+
+    /// Whether time stands still in the group, and another has got further. That other must be moving, or already in
+    /// use: when home is away all groups stop, and a batch more or less is not worth the distance.
+    fn is_left_behind(&self, now: Duration, purpose: Purpose, target: &Target) -> bool {
+        let Some(since) = self.still_since.get(&target.id) else { return false };
+        let reached = |other: &Target| match self.choices[purpose as usize].group == Some(other.id) {
+            true => self.welcomes(now, other).seq(),
+            false => self.welcomes(now, other).moving_after(*since + STILL_GRACE),
+        };
+        self.candidates(purpose).iter().filter_map(reached).max() > self.welcomes(now, target).seq()
     }
 
     /// Asks for fresh welcomes, since the last ones gave a birth that is no longer admitted.
@@ -153,16 +211,10 @@ impl Groups {
         self.links.values_mut().for_each(|link| *link = Link::default());
     }
 
-    /// What f+1 replicas say against this client.
-    fn refusal<'a>(&'a self, now: Duration, target: &'a Target) -> Option<&'a Refusal> {
-        let refusals = self.welcomes(now, target).filter_map(|welcome| welcome.refusal.as_ref());
-        refusals.clone().find(|refusal| refusals.clone().filter(|other| other == refusal).count() > target.faults)
-    }
-
     /// Whether calls may be sent. If not, they wait, or fail with a refusal that has lasted.
     pub fn admission(&mut self, now: Duration, purpose: Purpose) -> Result<Option<Target>, Refusal> {
         let Some(target) = self.target(purpose).cloned() else { return Ok(None) };
-        let Some(refusal) = self.refusal(now, &target).cloned() else {
+        let Some(refusal) = self.welcomes(now, &target).refusal() else {
             self.refused_since = None;
             return Ok(Some(target));
         };
@@ -180,6 +232,8 @@ impl Groups {
 
     /// Picks a group for each purpose, dials what that takes, and greets. `busy` tells which purposes have calls.
     pub fn choose(&mut self, now: Duration, busy: [bool; 3], instance: u64, out: &mut Outbox) {
+        let still = self.targets.iter().filter(|target| self.welcomes(now, target).standstill().is_some());
+        self.still_since = still.map(|target| (target.id, *self.still_since.get(&target.id).unwrap_or(&now))).collect();
         let mut wanted = BTreeSet::new();
         let mut is_eager = self.refused_since.is_some();
         if self.directory.get().is_none() {
@@ -191,11 +245,14 @@ impl Groups {
             let (choice, candidates) = (&self.choices[purpose as usize], self.candidates(purpose));
             // Among distant groups, the first to answer is the nearest, and it stays. Of all that failed, the one that
             // did so longest ago gets another try.
-            let rank =
-                |target: &&Target| (choice.avoided.get(&target.id), !target.is_local, Some(target.id) != choice.group);
-            let best =
-                candidates.iter().filter(|target| self.welcomes(now, target).count() > target.faults).min_by_key(rank);
-            let is_wanting = is_busy && best.is_none_or(|best| choice.avoided.contains_key(&best.id));
+            let rank = |target: &&Target| {
+                let (failed, is_behind) = (choice.avoided.get(&target.id), self.is_left_behind(now, purpose, target));
+                (failed, is_behind, !target.is_local, Some(target.id) != choice.group)
+            };
+            let best = candidates.iter().filter(|target| self.welcomes(now, target).suffice()).min_by_key(rank);
+            let is_poor =
+                |best: &Target| choice.avoided.contains_key(&best.id) || self.still_since.contains_key(&best.id);
+            let is_wanting = is_busy && best.is_none_or(is_poor);
             let has_waited = choice.wanting_since.is_some_and(|since| since + SEARCH_AFTER <= now);
             let is_searching =
                 is_wanting && (has_waited || best.is_some() || !candidates.iter().any(|one| one.is_local));

@@ -1,11 +1,15 @@
 //! The client: sessions, batching, retransmission and f+1 voting.
 
+mod asked;
 mod call;
 mod groups;
+mod open;
 mod ordered;
 mod pace;
 mod queue;
+mod vote;
 mod weak;
+mod welcomes;
 
 use std::time::Duration;
 
@@ -165,6 +169,11 @@ impl Client {
         self.is_stirred = true;
     }
 
+    /// Bytes are moving on the link to this replica, and for a while no message has been complete.
+    pub fn backed_up(&mut self, now: Now, replica: PublicKey) {
+        self.shared.groups.on_backed_up(now.monotonic, &replica);
+    }
+
     pub fn handle(&mut self, now: Now, from: PublicKey, message: Message) {
         let (now, shared) = (now.monotonic, &mut self.shared);
         match message.kind {
@@ -245,6 +254,16 @@ impl Client {
     /// The newest directory that f+1 agreement replicas have signed, with their signatures.
     pub fn directory(&self) -> Option<(&Directory, &Certificate)> {
         self.shared.groups.directory.get()
+    }
+
+    /// For how long time has stood still in the group that weak reads go to, by the word of f+1 of its replicas.
+    pub fn standstill(&self, now: Now) -> Option<Duration> {
+        self.shared.groups.standstill(now.monotonic)
+    }
+
+    /// Whether the directory lists no group that could serve.
+    pub fn lacks_groups(&self) -> bool {
+        self.shared.groups.lacks_groups()
     }
 
     /// The replicas whose replies were outvoted, or malformed.

@@ -3,14 +3,16 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use spider_proto::{Outcome, RefusalCode, Reply, Request, RequestKind, Signed, message};
+use spider_proto::{RefusalCode, Reply, RequestKind, message};
 
-use super::groups::{Purpose, Target};
+use super::groups::Purpose;
+use super::open::{End, Open};
 use super::pace::Pace;
-use super::queue::{Bundle, Pending, Queue, refusal_code, revision_of};
-use super::{CallError, FAILOVER, FIRST_RETRY, LAST_RETRY, Shared};
+use super::queue::{Pending, Queue, refusal_code, revision_of};
+use super::vote::Vote;
+use super::{CallError, Shared};
 use crate::budget::REQUEST_BYTES_PER_IDENTITY;
-use crate::crypto::{Domain, PublicKey};
+use crate::crypto::PublicKey;
 use crate::limits::MAX_REQUEST_OPERATIONS;
 use crate::outbox::Offence;
 use crate::types::{Counter, SessionId};
@@ -31,11 +33,11 @@ pub(super) enum Class {
 }
 
 impl Class {
-    fn is_repeatable(self) -> bool {
+    pub fn is_repeatable(self) -> bool {
         matches!(self, Self::Reads | Self::Descriptions)
     }
 
-    fn kind(self) -> RequestKind {
+    pub fn kind(self) -> RequestKind {
         match self {
             Self::Writes => RequestKind::Write,
             Self::Reads => RequestKind::Read,
@@ -46,28 +48,19 @@ impl Class {
     pub fn purpose(self) -> Purpose {
         if self.kind() == RequestKind::Command { Purpose::Commands } else { Purpose::Ordered }
     }
-}
 
-struct Open {
-    counter: Counter,
-    bundle: Bundle,
-    target: Target,
-    signed: Signed,
-    /// `None` says that the counter is used up, and the result not kept.
-    replies: BTreeMap<PublicKey, Option<Outcome>>,
-    /// The client's floor when it was first sent.
-    floor: u64,
-    /// When it was first sent to this group.
-    since: Duration,
-    retry_at: Duration,
-    patience: Duration,
+    /// Correct replicas never give different results for one counter, unless they describe the registry without
+    /// ordering that. Refusals depend on when a replica was asked.
+    pub fn contradicts(self, vote: &Vote, agreed: &Vote) -> bool {
+        self != Self::Descriptions && vote.revision().and(agreed.revision()).is_some() && !vote.matches(agreed)
+    }
 }
 
 /// A session between requests, with its last result, against which late replies are checked.
 struct Resting {
     session: SessionId,
     counter: Counter,
-    outcome: Option<Outcome>,
+    agreed: (Counter, Vote),
     since: Duration,
 }
 
@@ -89,7 +82,7 @@ impl Lanes {
     }
 
     pub fn resend_to(&self, replica: PublicKey, shared: &mut Shared) {
-        for open in self.open.values().filter(|open| open.target.keys.contains(&replica)) {
+        for open in self.open.values().filter(|open| open.is_for(&replica)) {
             shared.out.send(replica, message::Kind::Request(open.signed.clone()));
         }
     }
@@ -114,20 +107,7 @@ impl Lanes {
             };
             let bundle =
                 self.queue.take(if self.class.kind() == RequestKind::Command { 1 } else { MAX_REQUEST_OPERATIONS });
-            let (signed, replies, floor) = (Signed::default(), BTreeMap::new(), shared.floor);
-            let mut open = Open {
-                counter,
-                bundle,
-                target,
-                signed,
-                replies,
-                floor,
-                since: now,
-                retry_at: now,
-                patience: FIRST_RETRY,
-            };
-            open.sign_and_send(now, session, self.class, shared);
-            self.open.insert(session, open);
+            self.open.insert(session, Open::send(now, (session, counter), self.class, bundle, target, shared));
             self.pace.sent(now);
         }
         None
@@ -135,43 +115,25 @@ impl Lanes {
 
     pub fn on_reply(&mut self, now: Duration, from: PublicKey, session: SessionId, reply: &Reply, shared: &mut Shared) {
         let counter = Counter(reply.counter);
-        let Some(open) = self.open.get_mut(&session).filter(|open| open.counter == counter) else {
-            let last = self.resting.iter().find(|resting| (resting.session, resting.counter) == (session, counter));
-            if last.is_some_and(|last| contradicts(&reply.outcome, &last.outcome)) {
+        let Some(open) = self.open.get_mut(&session).filter(|open| open.has_used(counter)) else {
+            let last = self.resting.iter().find(|resting| (resting.session, resting.agreed.0) == (session, counter));
+            if let Some((last, outcome)) = last.zip(reply.outcome.as_ref())
+                && self.class.contradicts(&Vote::of(outcome), &last.agreed.1)
+            {
                 shared.out.blame(from, Offence::WrongReply);
             }
             return;
         };
-        if !open.target.keys.contains(&from) {
-            return;
-        }
-        open.replies.insert(from, reply.outcome.clone());
-        if open.replies.values().filter(|other| **other == reply.outcome).count() <= open.target.faults {
-            return;
-        }
-        for (&liar, _) in open.replies.iter().filter(|(_, other)| contradicts(other, &reply.outcome)) {
-            shared.out.blame(liar, Offence::WrongReply);
-        }
-        if reply.outcome.is_none() && self.class.is_repeatable() {
-            open.counter = counter + 1;
-            return open.sign_and_send(now, session, self.class, shared);
-        }
+        let Some(end) = open.on_reply(now, from, reply, shared) else { return };
         let open_calls: usize = self.open.values().map(|open| open.bundle.operations.len()).sum();
         self.pace.answered(now, open_calls + self.queue.len());
         if let Some(open) = self.open.remove(&session) {
-            self.conclude(now, session, open, reply.outcome.clone(), shared);
+            self.conclude(now, session, open, end, shared);
         }
     }
 
-    fn conclude(
-        &mut self,
-        now: Duration,
-        session: SessionId,
-        open: Open,
-        outcome: Option<Outcome>,
-        shared: &mut Shared,
-    ) {
-        let Some(outcome) = outcome else {
+    fn conclude(&mut self, now: Duration, session: SessionId, open: Open, end: End, shared: &mut Shared) {
+        let End::Agreed(counter, vote, outcome) = end else {
             return open
                 .bundle
                 .fail(&mut shared.tally, &CallError::OutcomeUnknown("it ran, but its result was too large to keep"));
@@ -187,12 +149,7 @@ impl Lanes {
             }
             // The session may never have opened.
             Some(RefusalCode::RevokedClient) => {}
-            _ => self.resting.push(Resting {
-                session,
-                counter: open.counter,
-                outcome: Some(outcome.clone()),
-                since: now,
-            }),
+            _ => self.resting.push(Resting { session, counter: open.counter, agreed: (counter, vote), since: now }),
         }
         if let Some(revision) = revision_of(&outcome).filter(|_| self.class.purpose() == Purpose::Ordered) {
             // Only discarded data puts an ordered result before what the client had seen when it asked.
@@ -211,48 +168,6 @@ impl Lanes {
         self.queue.expire(now, &mut shared.tally);
         // A session whose request is given up is never used again, since that request may still be ordered.
         self.open.retain(|_, open| open.bundle.expire(now, &mut shared.tally, error));
-        for (&session, open) in &mut self.open {
-            if let Some(chosen) = shared.groups.target(class.purpose()).filter(|chosen| chosen.id != open.target.id) {
-                (open.target, open.since, open.patience) = (chosen.clone(), now, FIRST_RETRY);
-                open.sign_and_send(now, session, class, shared);
-            } else if open.retry_at <= now {
-                if open.since + FAILOVER <= now {
-                    shared.groups.avoid(now, class.purpose(), open.target.id);
-                }
-                open.patience = LAST_RETRY.min(2 * open.patience);
-                if class.is_repeatable() && open.replies.values().any(Option::is_none) {
-                    open.counter = open.counter + 1;
-                    open.sign_and_send(now, session, class, shared);
-                } else {
-                    open.transmit(now, shared);
-                }
-            }
-        }
+        self.open.values_mut().for_each(|open| open.tick(now, shared));
     }
-}
-
-impl Open {
-    fn sign_and_send(&mut self, now: Duration, session: SessionId, class: Class, shared: &mut Shared) {
-        let request = Request {
-            session: session.to_bytes(),
-            counter: self.counter.0,
-            group: self.target.id.0,
-            kind: class.kind().into(),
-            operations: self.bundle.operations.clone(),
-        };
-        self.signed = shared.signer.seal(Domain::Request, &request);
-        self.replies.clear();
-        self.transmit(now, shared);
-    }
-
-    fn transmit(&mut self, now: Duration, shared: &mut Shared) {
-        self.retry_at = now + self.patience;
-        shared.out.multicast(&self.target.keys, message::Kind::Request(self.signed.clone()));
-    }
-}
-
-/// Correct replicas never give different results for one counter. Refusals depend on when a replica was asked.
-fn contradicts(reply: &Option<Outcome>, agreed: &Option<Outcome>) -> bool {
-    let has_results = |outcome: &Option<Outcome>| outcome.as_ref().and_then(revision_of).is_some();
-    has_results(reply) && has_results(agreed) && reply != agreed
 }

@@ -5,8 +5,10 @@ use std::time::Duration;
 
 use spider_proto::{Answer, Outcome, Query, RefusalCode, message};
 
+use super::asked::Asked;
 use super::groups::{Purpose, Target};
 use super::queue::{Bundle, Pending, Queue, refusal_code, revision_of};
+use super::vote::{Vote, agreed};
 use super::{CallError, FAILOVER, FIRST_RETRY, Freshness, Shared};
 use crate::crypto::PublicKey;
 use crate::limits::MAX_REQUEST_OPERATIONS;
@@ -24,11 +26,20 @@ const MAX_OPEN_PAGES: usize = 8;
 const GRACE: Duration = Duration::from_millis(5);
 const REMEMBERED_ANSWERS: usize = 4;
 
+/// What is kept of an answer.
+#[derive(Clone, Copy)]
+struct Heard {
+    id: u64,
+    seq: u64,
+    time_ms: u64,
+    vote: Vote,
+}
+
 /// One asking of the group. A poll's first has an even id, and its pinned retry the odd one after it.
 #[derive(Default)]
 struct Round {
     floor: u64,
-    answers: BTreeMap<PublicKey, Answer>,
+    answers: BTreeMap<PublicKey, Heard>,
     /// When f+1 had answered without matching.
     split_since: Option<Duration>,
 }
@@ -36,11 +47,9 @@ struct Round {
 struct Poll {
     bundle: Bundle,
     freshness: Freshness,
-    target: Target,
+    asked: Asked,
     rounds: Vec<Round>,
     started: Duration,
-    /// When this group was first asked.
-    since: Duration,
     retry_at: Duration,
 }
 
@@ -51,7 +60,7 @@ pub(super) struct WeakReads {
     polls: BTreeMap<u64, Poll>,
     next_id: u64,
     /// The last agreed answers, against which late ones are checked.
-    agreed: VecDeque<Answer>,
+    agreed: VecDeque<Heard>,
 }
 
 impl WeakReads {
@@ -67,7 +76,7 @@ impl WeakReads {
     }
 
     pub fn resend_to(&self, replica: PublicKey, shared: &mut Shared) {
-        for (&id, poll) in self.polls.iter().filter(|(_, poll)| poll.target.keys.contains(&replica)) {
+        for (&id, poll) in self.polls.iter().filter(|(_, poll)| poll.asked.current.keys.contains(&replica)) {
             shared.out.send(replica, poll.query(id));
         }
     }
@@ -115,7 +124,7 @@ impl WeakReads {
         };
         let rounds = vec![Round { floor, ..Round::default() }];
         let mut poll =
-            Poll { bundle, freshness, target: target.clone(), rounds, started: now, since: now, retry_at: now };
+            Poll { bundle, freshness, asked: Asked::new(now, target.clone()), rounds, started: now, retry_at: now };
         poll.transmit(now, self.next_id, shared);
         self.polls.insert(self.next_id, poll);
         self.next_id += 2;
@@ -130,40 +139,41 @@ impl WeakReads {
         strong: &mut Queue,
         shared: &mut Shared,
     ) {
+        let Some(outcome) = answer.outcome else { return shared.out.blame(from, Offence::Malformed) };
+        let answer = Heard { id: answer.id, seq: answer.seq, time_ms: answer.time_ms, vote: Vote::of(&outcome) };
         let id = answer.id & !1;
-        let Some(poll) = self.polls.get_mut(&id).filter(|poll| poll.target.keys.contains(&from)) else {
+        let Some(poll) = self.polls.get_mut(&id) else {
             if self.agreed.iter().any(|agreed| contradicts(&answer, agreed)) {
                 shared.out.blame(from, Offence::WrongReply);
             }
             return;
         };
+        let Some(group) = poll.asked.group_of(&from, &shared.groups) else { return };
         let Some(round) = poll.rounds.get_mut((answer.id & 1) as usize) else { return };
-        let Some(outcome) = answer.outcome.clone() else { return shared.out.blame(from, Offence::Malformed) };
-        if revision_of(&outcome).is_some_and(|revision| revision < round.floor) {
+        if answer.vote.revision().is_some_and(|revision| revision < round.floor) {
             return shared.out.blame(from, Offence::WrongReply);
         }
-        round.answers.insert(from, answer.clone());
-        let matching = round.answers.values().filter(|other| other.outcome == answer.outcome);
+        round.answers.insert(from, answer);
+        let answers = round.answers.iter().filter(|(key, _)| group.keys.contains(key));
+        let matching = answers.clone().map(|(_, other)| other).filter(|other| other.vote.matches(&answer.vote));
         // The oldest of the f+1 freshest is no fresher than a correct replica's.
-        let Some((as_of_ms, seq)) = vouched(matching.map(|other| (other.time_ms, other.seq)), poll.target.faults)
+        let Some((as_of_ms, seq)) = vouched(matching.clone().map(|other| (other.time_ms, other.seq)), group.faults)
         else {
-            if round.answers.len() > poll.target.faults {
+            if group.id == poll.asked.current.id && answers.count() > group.faults {
                 round.split_since.get_or_insert(now);
             }
             return;
         };
         // Only a position that f+1 replicas name with this answer can convict another answer.
-        let is_vouched =
-            round.answers.values().filter(|other| other.seq == seq && other.outcome == answer.outcome).count()
-                > poll.target.faults;
-        if is_vouched {
-            let agreed = Answer { seq, ..answer };
-            for (&liar, _) in round.answers.iter().filter(|(_, other)| contradicts(other, &agreed)) {
+        if matching.filter(|other| other.seq == seq).count() > group.faults {
+            let agreed = Heard { seq, ..answer };
+            for (&liar, _) in answers.clone().filter(|(_, other)| contradicts(other, &agreed)) {
                 shared.out.blame(liar, Offence::WrongReply);
             }
             self.agreed.truncate(REMEMBERED_ANSWERS - 1);
             self.agreed.push_front(agreed);
         }
+        let outcome = agreed(outcome, answers.map(|(_, other)| other.vote), group.faults);
         if let Some(poll) = self.polls.remove(&id) {
             poll.conclude(outcome, as_of_ms, strong, shared);
         }
@@ -174,14 +184,19 @@ impl WeakReads {
         let (mut next_look, mut hopeless) = (None::<Duration>, Vec::new());
         for (&id, poll) in self.polls.iter_mut().filter(|(_, poll)| !matches!(poll.freshness, Freshness::Exactly(_))) {
             let Some(round @ Round { split_since: Some(since), .. }) = poll.rounds.last() else { continue };
-            let is_complete =
-                poll.target.keys.iter().all(|key| round.answers.contains_key(key) || !shared.groups.is_connected(key));
+            let is_complete = poll
+                .asked
+                .current
+                .keys
+                .iter()
+                .all(|key| round.answers.contains_key(key) || !shared.groups.is_connected(key));
             let due = *since + if poll.rounds.len() == 1 { GRACE } else { FIRST_RETRY };
             if !is_complete && now < due {
                 next_look = Some(next_look.map_or(due, |other| other.min(due)));
             } else if poll.rounds.len() == 1 {
-                let revisions = round.answers.values().filter_map(|answer| revision_of(answer.outcome.as_ref()?));
-                let floor = vouched(revisions, poll.target.faults).unwrap_or(0).max(round.floor);
+                let revisions =
+                    poll.asked.current.keys.iter().filter_map(|key| round.answers.get(key)?.vote.revision());
+                let floor = vouched(revisions, poll.asked.current.faults).unwrap_or(0).max(round.floor);
                 poll.rounds.push(Round { floor, ..Round::default() });
                 poll.transmit(now, id, shared);
             } else {
@@ -206,8 +221,10 @@ impl WeakReads {
         });
         self.polls.retain(|_, poll| poll.bundle.expire(now, &mut shared.tally, error));
         // No group may ever reach the floor, if the data was discarded. A strong read finds out.
-        let is_hopeless =
-            |_: &u64, poll: &mut Poll| poll.freshness == Freshness::Monotonic && poll.started + 2 * FAILOVER <= now;
+        let is_hopeless = |_: &u64, poll: &mut Poll| {
+            let is_late = poll.freshness == Freshness::Monotonic && poll.started + 2 * FAILOVER <= now;
+            is_late && !shared.groups.is_backed_up(now, &poll.asked.current)
+        };
         self.polls
             .extract_if(.., is_hopeless)
             .flat_map(|(_, poll)| poll.bundle.into_calls())
@@ -215,16 +232,17 @@ impl WeakReads {
         for (&id, poll) in &mut self.polls {
             // Waiting for a revision that may not exist yet is no failure.
             if poll.rounds[0].floor > shared.floor {
-                poll.since = now;
+                poll.asked.since = now;
             }
-            if let Some(chosen) = shared.groups.target(Purpose::Weak).filter(|chosen| chosen.id != poll.target.id) {
-                (poll.target, poll.since) = (chosen.clone(), now);
-                poll.rounds.iter_mut().for_each(|round| *round = Round { floor: round.floor, ..Round::default() });
+            if poll.asked.follow(now, Purpose::Weak, &shared.groups) {
+                for round in &mut poll.rounds {
+                    let counts = |key: &PublicKey| poll.asked.group_of(key, &shared.groups).is_some();
+                    round.answers.retain(|key, _| counts(key) && !poll.asked.current.keys.contains(key));
+                    round.split_since = None;
+                }
                 poll.transmit(now, id, shared);
             } else if poll.retry_at <= now {
-                if poll.since + FAILOVER <= now {
-                    shared.groups.avoid(now, Purpose::Weak, poll.target.id);
-                }
+                poll.asked.judge(now, Purpose::Weak, &mut shared.groups);
                 poll.transmit(now, id, shared);
             }
         }
@@ -241,7 +259,7 @@ impl Poll {
 
     fn transmit(&mut self, now: Duration, id: u64, shared: &mut Shared) {
         self.retry_at = now + FIRST_RETRY;
-        shared.out.multicast(&self.target.keys, self.query(id));
+        shared.out.multicast(&self.asked.current.keys, self.query(id));
     }
 
     fn conclude(self, outcome: Outcome, as_of_ms: u64, strong: &mut Queue, shared: &mut Shared) {
@@ -255,6 +273,6 @@ impl Poll {
 }
 
 /// Correct replicas give the same answer to one query after the same batch.
-fn contradicts(answer: &Answer, agreed: &Answer) -> bool {
-    (answer.id, answer.seq) == (agreed.id, agreed.seq) && answer.outcome != agreed.outcome
+fn contradicts(answer: &Heard, agreed: &Heard) -> bool {
+    (answer.id, answer.seq) == (agreed.id, agreed.seq) && !answer.vote.matches(&agreed.vote)
 }

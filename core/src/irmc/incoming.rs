@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::{FIRST, weight};
+use crate::link::crossing_time;
 use crate::outbox::detach;
 use crate::types::{Position, ReplicaIndex};
 
@@ -54,6 +55,7 @@ pub(super) struct Word {
     pub start: Position,
     /// The highest position that it claims a certificate for.
     pub certified: Position,
+    pub touched: Duration,
 }
 
 pub(super) struct Incoming {
@@ -63,17 +65,16 @@ pub(super) struct Incoming {
     pub slots: BTreeMap<Position, Slot>,
     pub words: BTreeMap<ReplicaIndex, Word>,
     /// The `start` and `next` last sent to the senders. Set once this receiver has moved the window itself; until then
-    /// the subchannel exists on the senders' word alone, and is forgotten when they fall silent.
+    /// the subchannel exists on the senders' word alone, and each one's part is forgotten when it falls silent.
     pub announced: Option<(Position, Position)>,
-    pub touched: Duration,
     /// The position that the collector has to reach, and by when.
     pub owed: Option<(Position, Duration)>,
 }
 
 impl Incoming {
-    pub fn new(now: Duration) -> Self {
+    pub fn new() -> Self {
         let (slots, words) = Default::default();
-        Self { start: FIRST, next: FIRST, slots, words, announced: None, touched: now, owed: None }
+        Self { start: FIRST, next: FIRST, slots, words, announced: None, owed: None }
     }
 
     pub fn delivered(&self, position: Position) -> Option<&Bytes> {
@@ -85,6 +86,17 @@ impl Incoming {
         while self.next < Position(u64::MAX) && self.delivered(self.next).is_some() {
             self.next = self.next + 1;
         }
+    }
+
+    /// The senders that have not spoken of it for `patience`. A large message gets longer, since its match may be on a
+    /// slower link.
+    pub fn silent(&self, now: Duration, patience: Duration) -> Vec<ReplicaIndex> {
+        let copies = |sender| self.slots.values().flat_map(Slot::charges).filter(move |(of, _)| *of == sender);
+        let is_silent = |sender, word: &Word| {
+            let due = word.touched + patience;
+            due <= now && due + crossing_time(copies(sender).map(|(_, bytes)| bytes).sum()) <= now
+        };
+        self.words.iter().filter(|(sender, word)| is_silent(**sender, word)).map(|(sender, _)| *sender).collect()
     }
 
     /// Forgets all that one sender has said. Returns what it was charged for that.

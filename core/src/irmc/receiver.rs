@@ -66,8 +66,8 @@ impl Receiver {
     }
 
     /// Drops what is before `start`, and lets the senders do so too.
-    pub fn move_window(&mut self, now: Duration, name: &[u8], start: Position) {
-        let subchannel = self.subchannels.entry(detach(name)).or_insert_with(|| Incoming::new(now));
+    pub fn move_window(&mut self, _now: Duration, name: &[u8], start: Position) {
+        let subchannel = self.subchannels.entry(detach(name)).or_insert_with(Incoming::new);
         subchannel.announced.get_or_insert_default();
         self.slide(name, start);
         self.timers = Interval::new(TIMER_PERIOD);
@@ -160,11 +160,13 @@ impl Receiver {
                 return Err(Offence::OverLimit);
             }
             self.budget.charge(sender, owner(name), SUBCHANNEL_OVERHEAD);
-            self.subchannels.entry(detach(name)).or_insert_with(|| Incoming::new(now));
+            self.subchannels.entry(detach(name)).or_insert_with(Incoming::new);
         }
         let Some(subchannel) = self.subchannels.get_mut(name) else { unreachable!("it was just opened") };
-        subchannel.touched = now;
-        Ok(subchannel.words.entry(sender).or_insert(Word { start: FIRST, certified: Position(0) }))
+        let word =
+            subchannel.words.entry(sender).or_insert(Word { start: FIRST, certified: Position(0), touched: now });
+        word.touched = now;
+        Ok(word)
     }
 
     /// Moves the window to the (f+1)-highest start asked for, so at least one correct sender has asked for it.
@@ -251,12 +253,17 @@ impl Receiver {
         }
     }
 
+    /// Each sender has a timer of its own, or a faulty one could keep a correct one's room filled with old copies.
     fn forget_silent(&mut self, now: Duration) {
-        let is_silent = |open: &Incoming| open.announced.is_none() && open.touched + FORGET_AFTER <= now;
-        let silent = self.subchannels.iter().filter(|(_, open)| is_silent(open)).map(|(name, _)| name.clone());
-        for name in silent.collect::<Vec<_>>() {
-            self.close(&name);
-        }
+        self.subchannels.retain(|name, subchannel| {
+            if subchannel.announced.is_some() {
+                return true;
+            }
+            for sender in subchannel.silent(now, FORGET_AFTER) {
+                self.budget.refund(sender, owner(name), subchannel.withdraw(sender));
+            }
+            !subchannel.words.is_empty()
+        });
     }
 
     fn announce_windows(&mut self, now: Duration, out: &mut Outbox) {

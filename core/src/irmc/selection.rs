@@ -10,23 +10,30 @@ use crate::outbox::Outbox;
 use crate::quorum::vouched;
 use crate::types::{Interval, ReplicaIndex};
 
-const COLLECTOR_TIMEOUT: Duration = Duration::from_millis(400);
+/// On a slow link every collector is late, and each that is tried sends another copy. So the timeout doubles with
+/// every change, and halves again whenever a collector has kept its place for `CALM`.
+const LEAST_TIMEOUT: Duration = Duration::from_millis(400);
+const MOST_TIMEOUT: Duration = Duration::from_millis(12_800);
+const CALM: Duration = Duration::from_secs(20);
 
 /// One collector serves all of a receiver's subchannels.
 pub(super) struct Selection {
     collector: ReplicaIndex,
     repeat: Interval,
+    timeout: Duration,
+    calm_since: Duration,
 }
 
 impl Selection {
     pub fn new(collector: ReplicaIndex) -> Self {
-        Self { collector, repeat: Interval::new(REPEAT) }
+        Self { collector, repeat: Interval::new(REPEAT), timeout: LEAST_TIMEOUT, calm_since: Duration::ZERO }
     }
 
     /// Moves on from `sender`, if it is the collector.
     pub fn leave(&mut self, sender: ReplicaIndex, layout: &Layout) {
         if sender == self.collector {
-            *self = Self::new((sender + 1) % layout.senders.keys.len());
+            self.collector = (sender + 1) % layout.senders.keys.len();
+            self.announce_soon();
         }
     }
 
@@ -39,13 +46,16 @@ impl Selection {
             // Only what the window has room for can be owed.
             let last = (subchannel.start + layout.capacity.positions).back(1);
             if let Some(position) = certified.map(|claimed| claimed.min(last)).filter(|owed| *owed >= subchannel.next) {
-                waiting.push(&mut subchannel.owed.get_or_insert((position, now + COLLECTOR_TIMEOUT)).1);
+                waiting.push(&mut subchannel.owed.get_or_insert((position, now + self.timeout)).1);
             }
         }
         if waiting.iter().any(|deadline| **deadline <= now) {
             tracing::debug!(collector = self.collector, "leaving a collector that withholds");
             self.leave(self.collector, layout);
-            waiting.into_iter().for_each(|deadline| *deadline = now + COLLECTOR_TIMEOUT);
+            (self.timeout, self.calm_since) = (MOST_TIMEOUT.min(2 * self.timeout), now);
+            waiting.into_iter().for_each(|deadline| *deadline = now + self.timeout);
+        } else if self.calm_since + CALM <= now {
+            (self.timeout, self.calm_since) = (LEAST_TIMEOUT.max(self.timeout / 2), now);
         }
     }
 

@@ -282,3 +282,15 @@ fn progress_names_every_subchannel_however_many_there_are() {
     });
     assert_eq!(marks.sum::<usize>(), count);
 }
+
+#[test]
+fn a_faulty_sender_cannot_keep_another_s_unmatched_copy_alive() {
+    let mut world = World::new(ChannelKind::ReceiverCollected, 0);
+    let (sender, receiver) = (world.layout.senders.keys[1], world.layout.receivers.keys[1]);
+    world.deliver(sender, receiver, world.forged("abandoned".into(), 1, vec![0; 2000].into()));
+    assert!(world.receivers[1].0.buffered_bytes() > 2000);
+    world.eventually(|world| {
+        world.faulty_sender_says(&channel::Kind::Skip(Mark { subchannel: "abandoned".into(), position: 1 }));
+        world.receivers[1].0.buffered_bytes() == incoming::SUBCHANNEL_OVERHEAD
+    });
+}

@@ -10,14 +10,15 @@ use hyper::rt::Executor;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use spider_core::crypto::PublicKey;
 use spider_core::limits::{KIB, MAX_MESSAGE_BYTES};
-use tokio::net::TcpStream;
 use tonic::{Code, Request, Status};
 
+use super::connect::connect;
 use super::grpc::clients_client::ClientsClient;
 use super::grpc::irmc_client::IrmcClient;
 use super::grpc::peers_client::PeersClient;
 use super::handshake::wrong_key;
-use super::outbox::{CLIENT_QUEUE_BYTES, REPLICA_QUEUE_BYTES, outbox};
+use super::outbox::outbox;
+use super::pulse::Watched;
 use super::transport::*;
 use super::{Connection, Endpoint, Role};
 
@@ -36,14 +37,26 @@ pub struct DialFailure {
 }
 
 /// Nothing but the headers is sent before the key at the other end is known to be `expects`.
-pub async fn dial(endpoint: &Endpoint, address: &str, expects: Option<PublicKey>) -> Result<Connection, Status> {
+pub async fn dial(
+    endpoint: &Endpoint,
+    role: Role,
+    address: &str,
+    expects: Option<PublicKey>,
+) -> Result<Connection, Status> {
     let late = |_| Status::unavailable(format!("no answer within {HANDSHAKE_TIME:?}"));
-    tokio::time::timeout(HANDSHAKE_TIME, open(endpoint, address, expects)).await.map_err(late)?
+    tokio::time::timeout(HANDSHAKE_TIME, open(endpoint, role, address, expects)).await.map_err(late)?
 }
 
-async fn open(endpoint: &Endpoint, address: &str, expects: Option<PublicKey>) -> Result<Connection, Status> {
+async fn open(
+    endpoint: &Endpoint,
+    role: Role,
+    address: &str,
+    expects: Option<PublicKey>,
+) -> Result<Connection, Status> {
     let identity = &endpoint.identity;
-    let stream = TcpStream::connect(address).await.map_err(|error| Status::unavailable(error.to_string()))?;
+    let stream =
+        connect(address).await.and_then(Watched::new).map_err(|error| Status::unavailable(error.to_string()))?;
+    let pulse = stream.pulse.clone();
     let (key, stream) = endpoint.tls.connect(stream).await.map_err(|error| failed("TLS failed", &error))?;
     let tasks = Tasks::default();
     let (sender, connection) = http2::Builder::new(tasks.spawner())
@@ -70,7 +83,7 @@ async fn open(endpoint: &Endpoint, address: &str, expects: Option<PublicKey>) ->
     *request.metadata_mut() = endpoint.headers(expects);
     let origin = Uri::from_static("https://spider");
     let in_agreement = |key| identity.genesis.index_of(&key).is_some();
-    let response = match endpoint.role {
+    let response = match role {
         Role::Client => {
             ClientsClient::with_origin(channel, origin).max_decoding_message_size(MAX_MESSAGE_BYTES).link(request).await
         }
@@ -87,8 +100,8 @@ async fn open(endpoint: &Endpoint, address: &str, expects: Option<PublicKey>) ->
     }
     let greeting = identity.check(&headers)?;
     endpoint.check_level(greeting.level)?;
-    let capacity = if endpoint.role == Role::Client { CLIENT_QUEUE_BYTES } else { REPLICA_QUEUE_BYTES };
-    let (outbox, outgoing) = outbox(capacity, greeting.delay)?;
+    pulse.expect_ping_after(PING_INTERVAL);
+    let (outbox, outgoing) = outbox(role, greeting.delay, pulse)?;
     let _ = hand_over.send(outgoing);
     // hyper winds a connection down once its last sender is gone.
     let (guard, meter) = (Box::new((tasks, sender)), Arc::default());
@@ -104,6 +117,11 @@ pub fn reason(status: &Status) -> String {
     let cause = std::iter::successors(status.source(), |error| (*error).source()).last();
     let text = cause.map_or_else(|| status.message().to_owned(), ToString::to_string);
     text.chars().map(|c| if c.is_control() { ' ' } else { c }).take(300).collect()
+}
+
+/// The other end takes this one for no replica of its cluster.
+pub fn is_unknown(status: &Status) -> bool {
+    status.code() == Code::PermissionDenied
 }
 
 pub fn is_mismatch(status: &Status) -> bool {

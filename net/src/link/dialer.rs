@@ -6,11 +6,12 @@ use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use spider_core::crypto::PublicKey;
-use spider_proto::Member;
+use spider_proto::{Member, Message};
 use tokio::task::{AbortHandle, JoinSet};
 use tonic::Status;
 
-use super::dial::{DialFailure, dial, is_mismatch, reason};
+use super::dial::{DialFailure, dial, is_mismatch, is_unknown, reason};
+use super::inquiry::ask_for_directory;
 use super::{Connection, Endpoint, Role};
 use crate::config::AgreementAddress;
 use crate::random;
@@ -34,6 +35,8 @@ struct Target {
     tried: usize,
     backoff: Duration,
     attempt: Option<AbortHandle>,
+    /// The last asking for the directory as a stranger.
+    inquiry: Option<AbortHandle>,
     linked_at: Option<Instant>,
     failure: Option<DialFailure>,
 }
@@ -44,6 +47,7 @@ pub struct Dialer {
     configured: Vec<Member>,
     targets: BTreeMap<Aim, Target>,
     attempts: JoinSet<(Aim, Result<Connection, Status>)>,
+    inquiries: JoinSet<Option<(PublicKey, Message)>>,
 }
 
 /// A member's address as seen from `region`.
@@ -55,7 +59,7 @@ pub fn address_from<'a>(region: &str, member: &'a Member) -> &'a str {
 impl Dialer {
     pub fn new(endpoint: Arc<Endpoint>) -> Self {
         let configured = AgreementAddress::members(&endpoint.identity.agreement, &endpoint.identity.genesis);
-        Self { endpoint, configured, targets: BTreeMap::new(), attempts: JoinSet::new() }
+        Self { endpoint, configured, targets: BTreeMap::new(), attempts: JoinSet::new(), inquiries: JoinSet::new() }
     }
 
     pub fn aim_at(&mut self, members: &[Member], seeds: &[String]) {
@@ -108,7 +112,7 @@ impl Dialer {
                     if !pause.is_zero() {
                         tokio::time::sleep(pause).await;
                     }
-                    (aim, dial(&endpoint, &address, expects).await)
+                    (aim, dial(&endpoint, endpoint.role, &address, expects).await)
                 }));
             }
         }
@@ -130,10 +134,31 @@ impl Dialer {
                     if target.fail(&aim, status) && self.endpoint.role == Role::Replica {
                         tracing::info!(peer = ?target.name, address = ?target.address(), "no link yet: {}", reason(status));
                     }
+                    if let Aim::Replica(key) = aim
+                        && is_unknown(status)
+                        && self.endpoint.is_removable()
+                        && target.inquiry.as_ref().is_none_or(AbortHandle::is_finished)
+                    {
+                        let (endpoint, address) = (self.endpoint.clone(), target.address().to_owned());
+                        let is_first = target.inquiry.is_none();
+                        target.inquiry = Some(self.inquiries.spawn(async move {
+                            Some((key, ask_for_directory(&endpoint, &address, key, is_first).await?))
+                        }));
+                    }
                     target.tried += 1;
                 }
             }
             return Poll::Ready(result.ok());
+        }
+    }
+
+    /// The next directory that a replica has shown, although it refuses a link.
+    pub fn poll_inquiries(&mut self, cx: &mut Context<'_>) -> Option<(PublicKey, Message)> {
+        loop {
+            let Poll::Ready(Some(joined)) = self.inquiries.poll_join_next(cx) else { return None };
+            if let Ok(Some(answer)) = joined {
+                return Some(answer);
+            }
         }
     }
 
@@ -183,9 +208,7 @@ impl Target {
     }
 
     fn cancel(&mut self) {
-        if let Some(attempt) = self.attempt.take() {
-            attempt.abort();
-        }
+        self.attempt.take().into_iter().chain(self.inquiry.take()).for_each(|task| task.abort());
     }
 }
 

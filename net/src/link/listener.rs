@@ -25,7 +25,8 @@ use super::grpc::clients_server::{Clients, ClientsServer};
 use super::grpc::irmc_server::{Irmc, IrmcServer};
 use super::grpc::peers_server::{Peers, PeersServer};
 use super::meter::{Meter, Metered};
-use super::outbox::{CLIENT_QUEUE_BYTES, REPLICA_QUEUE_BYTES, outbox};
+use super::outbox::outbox;
+use super::pulse::{Pulse, Watched};
 use super::transport::*;
 use super::{Connection, Endpoint, Role};
 
@@ -102,6 +103,8 @@ fn end_one(handshakes: &mut Vec<Handshake>) {
 
 async fn serve(stream: TcpStream, door: Arc<Door>, shaking: oneshot::Receiver<Infallible>) -> Option<()> {
     let deadline = tokio::time::Instant::now() + HANDSHAKE_TIME;
+    let stream = Watched::new(stream).ok()?;
+    let pulse = stream.pulse.clone();
     let (key, stream) = tokio::time::timeout_at(deadline, door.endpoint.tls.accept(stream)).await.ok()?.ok()?;
     let is_replica = lock(&door.replicas).contains_key(&key);
     let (window, frame, ping) = match is_replica {
@@ -112,7 +115,8 @@ async fn serve(stream: TcpStream, door: Arc<Door>, shaking: oneshot::Receiver<In
     let (tasks, meter) = (Tasks::default(), Arc::<Meter>::default());
     meter.set_known(is_replica);
     let (opened, on_open) = oneshot::channel();
-    let gate = Arc::new(Gate { door, key, is_replica, meter: meter.clone(), opened: Mutex::new(Some(opened)) });
+    let opened = Mutex::new(Some(opened));
+    let gate = Arc::new(Gate { door, key, is_replica, meter: meter.clone(), pulse: pulse.clone(), opened });
     let connection = http2::Builder::new(tasks.spawner())
         .timer(TokioTimer::new())
         .max_concurrent_streams(1)
@@ -130,6 +134,7 @@ async fn serve(stream: TcpStream, door: Arc<Door>, shaking: oneshot::Receiver<In
     let wanted = async {
         if let Ok(Ok(dropped)) = tokio::time::timeout_at(deadline, on_open).await {
             drop(shaking);
+            pulse.expect_ping_after(ping);
             let _ = dropped.await;
         }
     };
@@ -162,6 +167,7 @@ struct Gate {
     key: PublicKey,
     is_replica: bool,
     meter: Arc<Meter>,
+    pulse: Arc<Pulse>,
     /// Gives the connection's task what tells it that the link was dropped.
     opened: Mutex<Option<oneshot::Sender<oneshot::Receiver<Infallible>>>>,
 }
@@ -180,8 +186,7 @@ impl Gate {
         }
         let opened = lock(&self.opened).take().ok_or_else(|| Status::already_exists("a connection has one link"))?;
         let slot = self.door.arrivals.reserve().await.map_err(|_| Status::unavailable("it is stopping"))?;
-        let capacity = if role == Role::Client { CLIENT_QUEUE_BYTES } else { REPLICA_QUEUE_BYTES };
-        let (outbox, outgoing) = outbox(capacity, greeting.delay)?;
+        let (outbox, outgoing) = outbox(role, greeting.delay, self.pulse.clone())?;
         let (guard, dropped) = oneshot::channel();
         let _ = opened.send(dropped);
         slot.send(Connection {

@@ -5,14 +5,17 @@
 
 mod alarm;
 mod codec;
+mod connect;
 mod dial;
 mod dialer;
 mod eviction;
 mod handshake;
+mod inquiry;
 mod listener;
 mod meter;
 mod network;
 mod outbox;
+mod pulse;
 mod rota;
 mod table;
 #[cfg(test)]
@@ -65,6 +68,13 @@ struct Endpoint {
     required_level: Mutex<Level>,
     /// Random, and fresh at every start.
     instance: u64,
+}
+
+impl Endpoint {
+    /// Whether it is an execution replica.
+    fn is_removable(&self) -> bool {
+        self.role == Role::Replica && self.identity.genesis.index_of(&self.identity.key.public_key()).is_none()
+    }
 }
 
 /// A stream that has passed the handshake. Dropping it closes its socket.

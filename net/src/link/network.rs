@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use spider_core::crypto::PublicKey;
 use spider_core::level::Level;
+use spider_core::link::Pushed;
 use spider_core::node::{Peer, TICK};
 use spider_proto::{Member, Message};
 use tokio::sync::mpsc;
@@ -126,15 +127,16 @@ impl Network {
         }
     }
 
-    /// Queues the message. It is dropped if there is no link, or if the link's queue is full.
+    /// Queues the message. It is dropped if there is no link, if the link's queue is full, or if it is a repetition of
+    /// one that is still on its way.
     pub fn send(&mut self, to: Peer, message: Message) {
         let Some(link) = self.table.to(to) else { return };
         let frame = Frame::from(message);
         let bytes = frame.bytes as u64;
-        if link.connection.outbox.push(frame) {
-            link.sent.inc_by(bytes);
-        } else {
-            self.traffic.dropped.inc();
+        match link.connection.outbox.push(frame) {
+            Pushed::Queued => drop(link.sent.inc_by(bytes)),
+            Pushed::OnItsWay => {}
+            Pushed::Full => drop(self.traffic.dropped.inc()),
         }
     }
 
@@ -164,6 +166,9 @@ impl Network {
         while let Poll::Ready(connection) = self.dialer.poll(cx) {
             self.arrived.extend(connection.map(|connection| (connection, true)));
             self.table.changed = true;
+        }
+        while let Some((key, directory)) = self.dialer.poll_inquiries(cx) {
+            self.table.events.push_back(Event::Message(Peer::Replica(key), directory));
         }
         self.table.changed || !self.arrived.is_empty()
     }
@@ -195,6 +200,11 @@ impl Network {
 
     pub fn is_linked(&self, replica: PublicKey) -> bool {
         self.table.replicas.contains_key(&replica)
+    }
+
+    /// The bytes that have moved either way on the link to this replica, those of unfinished messages included.
+    pub fn moved_bytes(&self, replica: PublicKey) -> u64 {
+        self.table.to(Peer::Replica(replica)).map_or(0, |link| link.connection.outbox.pulse.moved_bytes())
     }
 
     pub fn has_links(&self) -> bool {

@@ -44,7 +44,7 @@ pub struct Table {
     last_id: LinkId,
     rotas: [Rota; 3],
     bell: Arc<Bell>,
-    events: VecDeque<Event>,
+    pub events: VecDeque<Event>,
 }
 
 /// Rung by a link that has something to read.

@@ -16,9 +16,9 @@ use rustls::{
     ServerConfig, SignatureScheme,
 };
 use spider_core::crypto::PublicKey;
-use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
+use super::pulse::Watched;
 use crate::PrivateKey;
 
 /// What precedes an Ed25519 key in its SubjectPublicKeyInfo (RFC 8410).
@@ -62,14 +62,12 @@ impl Tls {
         Self { connector: Arc::new(client).into(), acceptor: Arc::new(server).into() }
     }
 
-    pub async fn connect(&self, stream: TcpStream) -> io::Result<(PublicKey, TlsStream<TcpStream>)> {
-        stream.set_nodelay(true)?;
-        let stream = self.connector.connect(ServerName::from(stream.peer_addr()?.ip()), stream).await?;
+    pub async fn connect(&self, stream: Watched) -> io::Result<(PublicKey, TlsStream<Watched>)> {
+        let stream = self.connector.connect(ServerName::from(stream.stream.peer_addr()?.ip()), stream).await?;
         Ok((proven_key(stream.get_ref().1)?, stream.into()))
     }
 
-    pub async fn accept(&self, stream: TcpStream) -> io::Result<(PublicKey, TlsStream<TcpStream>)> {
-        stream.set_nodelay(true)?;
+    pub async fn accept(&self, stream: Watched) -> io::Result<(PublicKey, TlsStream<Watched>)> {
         let stream = self.acceptor.accept(stream).await?;
         Ok((proven_key(stream.get_ref().1)?, stream.into()))
     }
@@ -152,15 +150,15 @@ impl ClientCertVerifier for AnyProvenKey {
 
 #[cfg(test)]
 mod tests {
-    use tokio::net::TcpListener;
+    use tokio::net::{TcpListener, TcpStream};
 
     use super::*;
 
     /// The keys that the dialler and the listener each take the other to have.
     async fn shake(dialler: Tls, listener: Tls) -> (Option<PublicKey>, Option<PublicKey>) {
         let socket = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let dial = async { dialler.connect(TcpStream::connect(socket.local_addr()?).await?).await };
-        let accept = async { listener.accept(socket.accept().await?.0).await };
+        let dial = async { dialler.connect(Watched::new(TcpStream::connect(socket.local_addr()?).await?)?).await };
+        let accept = async { listener.accept(Watched::new(socket.accept().await?.0)?).await };
         let (dialled, accepted) = tokio::join!(dial, accept);
         (dialled.ok().map(|link| link.0), accepted.ok().map(|link| link.0))
     }

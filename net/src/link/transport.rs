@@ -6,19 +6,26 @@ use std::time::Duration;
 use spider_core::limits::{KIB, MIB};
 use tokio::task::JoinSet;
 
-/// From the first packet to an open stream.
-pub const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
+/// How long the other end may give no sign of life while it owes an answer.
+pub const ANSWER_TIME: Duration = Duration::from_secs(5);
+/// From the first packet to an open stream, however lively the other end is.
+pub const HANDSHAKE_TIME: Duration = Duration::from_secs(30);
 /// A link that is silent this long is pinged.
 pub const PING_INTERVAL: Duration = Duration::from_secs(2);
-pub const PING_TIMEOUT: Duration = Duration::from_secs(5);
+/// Ends a link on which bytes move, but a ping is never answered.
+pub const PING_TIMEOUT: Duration = Duration::from_secs(120);
 /// A link on which nothing arrives for this long is dead.
-pub const SILENCE: Duration = PING_INTERVAL.saturating_add(PING_TIMEOUT);
+pub const SILENCE: Duration = PING_INTERVAL.saturating_add(ANSWER_TIME);
 /// The HTTP/2 window for what a replica sends: 32 MiB/s over a round trip of 250 ms.
 pub const REPLICA_WINDOW: u32 = 8 * MIB as u32;
 /// For what a client sends: its largest request in one round trip.
 pub const CLIENT_WINDOW: u32 = 2 * MIB as u32;
 /// What HTTP/2 may take from an outbox before it has written it. Control messages cannot overtake that.
 pub const SEND_BUFFER_BYTES: usize = 128 * KIB;
+
+/// The same for what the kernel has not yet sent.
+#[cfg(target_os = "linux")]
+pub const UNSENT_BYTES: u32 = 256 * KIB as u32;
 
 /// A warning about one peer is repeated no sooner than this.
 pub const WARNING_PERIOD: Duration = Duration::from_secs(60);

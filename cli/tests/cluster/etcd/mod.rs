@@ -10,6 +10,6 @@ mod etcdctl;
 mod listening;
 mod random;
 mod restored;
-mod tools;
+pub mod tools;
 mod watches;
 mod wire;

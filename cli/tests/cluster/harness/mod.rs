@@ -6,6 +6,7 @@ mod cluster;
 mod command;
 mod faults;
 mod load;
+mod proxy;
 mod slots;
 
 use std::fmt::Debug;
@@ -16,6 +17,7 @@ use std::time::{Duration, Instant};
 pub use cluster::Cluster;
 pub use command::{Running, Spider, spider};
 pub use load::Load;
+pub use proxy::Proxy;
 use serde_json::Value;
 pub use slots::Slot;
 use tokio::runtime::{Builder, Runtime};

@@ -25,7 +25,7 @@ async fn an_execution_replica_links_to_an_agreement_replica() {
 #[tokio::test]
 async fn a_full_queue_drops_bulk_and_control_passes_it() {
     let (mut a, mut b) = pair().await;
-    (0..40).for_each(|_| a.send(&b, bulk(MIB)));
+    (0..40).for_each(|number| a.send(&b, bulk(MIB + number)));
     a.send(&b, control(9));
     let kept = 40 - a.traffic.dropped.get() as usize;
     assert!((16..=24).contains(&kept), "{kept}");

@@ -8,9 +8,11 @@ mod installation;
 mod mailbox;
 mod network;
 mod node;
+mod pipes;
 mod probes;
 mod process;
 mod roster;
+mod strangers;
 mod volume;
 
 use std::time::Duration;
@@ -52,6 +54,7 @@ enum Event {
         connection: u64,
     },
     Relink,
+    Network(network::Happening),
     Flush(NodeId),
     /// Starts a process again after a storage error, unless it has been stopped or started since.
     Reopen {
@@ -159,6 +162,7 @@ impl World {
                 self.relink_soon();
             }
             Event::Relink => self.relink(),
+            Event::Network(happening) => self.happen(happening),
             Event::Flush(node) => self.flush(node),
             Event::Reopen { node, life } if self.nodes[node].life == life => self.start(node),
             Event::Reopen { .. } => {}

@@ -1,10 +1,11 @@
 //! Connections, and what happens to the messages on them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use spider_core::proto::Message;
 
+use super::pipes::Pipe;
 use super::{Event, NodeId, Role, World};
 use crate::dice::ms;
 
@@ -34,6 +35,13 @@ pub struct Packet {
     pub message: Message,
 }
 
+#[allow(clippy::large_enum_variant, reason = "an event is that large anyway")]
+pub(super) enum Happening {
+    Written { way: (NodeId, NodeId), connection: u64 },
+    Inquire { from: NodeId, to: NodeId },
+    Told(Packet),
+}
+
 type Rule = Box<dyn FnMut(&Packet) -> Fate>;
 
 #[derive(Default)]
@@ -43,6 +51,9 @@ pub(super) struct Network {
     muted: BTreeSet<(NodeId, NodeId)>,
     /// Pairs that cannot connect, in both orders.
     severed: BTreeSet<(NodeId, NodeId)>,
+    pub pipes: BTreeMap<(NodeId, NodeId), Pipe>,
+    /// The refused diallers that will ask for the directory, and whom.
+    pub inquiring: BTreeSet<(NodeId, NodeId)>,
     rule: Option<Rule>,
     held: Vec<Packet>,
     connections: u64,
@@ -83,12 +94,28 @@ impl World {
     /// Breaks every connection between `side` and the rest, and keeps it broken.
     pub fn partition(&mut self, side: &[NodeId]) {
         tracing::info!(side = ?self.names(side), "partition");
-        for &inside in side {
-            for outside in (0..self.nodes.len()).filter(|node| !side.contains(node)) {
-                self.network.severed.extend([(inside, outside), (outside, inside)]);
-            }
-        }
+        let ways = self.ways_across(side);
+        self.network.severed.extend(ways);
         self.relink_soon();
+    }
+
+    pub(super) fn ways_across(&self, side: &[NodeId]) -> Vec<(NodeId, NodeId)> {
+        let others = (0..self.nodes.len()).filter(|node| !side.contains(node));
+        others.flat_map(|outside| side.iter().flat_map(move |&inside| [(inside, outside), (outside, inside)])).collect()
+    }
+
+    /// Whether both run, and a question and its answer would get through.
+    pub(super) fn is_open_between(&self, a: NodeId, b: NodeId) -> bool {
+        let is_open = |way| !self.network.severed.contains(&way) && !self.network.muted.contains(&way);
+        self.nodes[a].is_awake() && self.nodes[b].is_awake() && is_open((a, b)) && is_open((b, a))
+    }
+
+    pub(super) fn happen(&mut self, happening: Happening) {
+        match happening {
+            Happening::Written { way, connection } => self.write_next(way, connection),
+            Happening::Inquire { from, to } => self.inquire(from, to),
+            Happening::Told(packet) => self.tell(packet),
+        }
     }
 
     /// Breaks a connection, which is then dialled again.
@@ -97,23 +124,30 @@ impl World {
         self.relink_soon();
     }
 
-    /// Ends every partition, mute and rule. The weather stays.
+    /// Ends every partition, mute, throttle and rule. The weather stays.
     pub fn reconnect(&mut self) {
         tracing::info!("partitions end");
         self.network.muted.clear();
         self.network.severed.clear();
+        self.network.pipes.values_mut().for_each(|pipe| pipe.bytes_per_second = None);
         self.network.rule = None;
         self.relink_soon();
     }
 
     pub(super) fn transmit(&mut self, packet: Packet, delay: Duration) {
         let Some(&connection) = self.nodes[packet.from].connections.get(&packet.to) else { return };
-        let weather = self.network.weather;
         match self.network.rule.as_mut().map_or(Fate::Pass, |rule| rule(&packet)) {
             Fate::Pass => {}
             Fate::Drop => return,
             Fate::Hold => return self.network.held.push(packet),
         }
+        // An adversary's delay is its own, and keeps no link busy.
+        let unthrottled = if delay.is_zero() { self.enqueue(connection, packet) } else { Some(packet) };
+        unthrottled.into_iter().for_each(|packet| self.carry(connection, packet, delay));
+    }
+
+    pub(super) fn carry(&mut self, connection: u64, packet: Packet, delay: Duration) {
+        let weather = self.network.weather;
         // The ends learn of a partition only a moment after it has begun.
         let way = (packet.from, packet.to);
         if self.network.muted.contains(&way) || self.network.severed.contains(&way) || self.dice.percent(weather.loss) {
@@ -129,7 +163,7 @@ impl World {
         self.agenda.after(delay + late, Event::Arrive(connection, packet));
     }
 
-    fn latency(&self, a: NodeId, b: NodeId) -> Duration {
+    pub(super) fn latency(&self, a: NodeId, b: NodeId) -> Duration {
         match self.nodes[a].region.abs_diff(self.nodes[b].region) {
             0 => Duration::from_micros(500),
             distance => ms(10 + 8 * distance as u64),
@@ -156,6 +190,8 @@ impl World {
         let awake: Vec<NodeId> = (0..self.nodes.len()).filter(|&node| self.nodes[node].is_awake()).collect();
         for (place, &a) in awake.iter().enumerate() {
             for &b in &awake[..place] {
+                self.inquire_soon(a, b);
+                self.inquire_soon(b, a);
                 let wanted = (self.dials(a, b) || self.dials(b, a)) && !self.network.severed.contains(&(a, b));
                 let open = [(a, b), (b, a)].map(|(node, peer)| self.nodes[node].connections.contains_key(&peer));
                 if wanted && open == [false; 2] {

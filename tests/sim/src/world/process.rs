@@ -280,7 +280,7 @@ impl World {
         let Some(receiver) = self.find(&key) else { return };
         let connection = self.nodes[id].connections.get(&receiver);
         if connection.is_none_or(|&connection| self.nodes[receiver].as_peer(connection) != to) {
-            return;
+            return self.answer_stranger(id, (receiver, to), message);
         }
         self.transmit(Packet { from: id, to: receiver, message }, delay);
         match &mut self.nodes[id].fuse {

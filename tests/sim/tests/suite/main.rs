@@ -8,6 +8,7 @@ mod durability;
 mod groups;
 mod leaders;
 mod limits;
+mod links;
 mod seeds;
 mod support;
 mod transfers;

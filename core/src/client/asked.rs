@@ -1,0 +1,44 @@
+//! The groups that one request or read was sent to. One that was left for being slow may yet be the first to answer.
+
+use std::time::Duration;
+
+use super::FAILOVER;
+use super::groups::{Groups, Purpose, Target};
+use crate::crypto::PublicKey;
+
+pub(super) struct Asked {
+    pub current: Target,
+    /// When that was first asked.
+    pub since: Duration,
+    earlier: Vec<Target>,
+}
+
+impl Asked {
+    pub fn new(now: Duration, current: Target) -> Self {
+        Self { current, since: now, earlier: Vec::new() }
+    }
+
+    /// The keys of a group that was removed are nobody's care any more, so its word no longer counts.
+    pub fn group_of(&self, replica: &PublicKey, groups: &Groups) -> Option<&Target> {
+        let earlier = self.earlier.iter().filter(|earlier| groups.is_listed(earlier.id));
+        [&self.current].into_iter().chain(earlier).find(|group| group.keys.contains(replica))
+    }
+
+    /// Turns to the group that is now chosen. Returns whether that is another.
+    pub fn follow(&mut self, now: Duration, purpose: Purpose, groups: &Groups) -> bool {
+        let Some(chosen) = groups.target(purpose).filter(|chosen| chosen.id != self.current.id) else { return false };
+        self.earlier.retain(|earlier| earlier.id != chosen.id && groups.is_listed(earlier.id));
+        self.earlier.push(std::mem::replace(&mut self.current, chosen.clone()));
+        self.since = now;
+        true
+    }
+
+    /// Has the group avoided if it takes too long. If it is the link that does, another group would only load it more.
+    pub fn judge(&mut self, now: Duration, purpose: Purpose, groups: &mut Groups) {
+        if groups.is_backed_up(now, &self.current) {
+            self.since = now;
+        } else if self.since + FAILOVER <= now {
+            groups.avoid(now, purpose, self.current.id);
+        }
+    }
+}
