@@ -23,6 +23,7 @@ enum Fault {
     Wipe,
     Rot,
     BrokenDisk,
+    Divergence,
     Partition,
     RegionCutOff,
     OneWayLoss,
@@ -70,6 +71,7 @@ impl Nemesis {
             ConnectionReset,
             Storm,
             ClockStep,
+            Divergence,
         ]);
         let share = dice.pick(&[15, 40, 100]);
         faults.retain(|_| dice.percent(share));
@@ -158,6 +160,14 @@ impl Nemesis {
                 let fault = world.dice.pick(&[DiskFault::Full, DiskFault::FailingSyncs, DiskFault::DiesAfter(after)]);
                 world.break_disk(victim, fault);
                 later(&mut world.dice, Remedy::MendDisk(victim));
+            }
+            Fault::Divergence => {
+                let executes = world.config.hosts_application() || !agreement.contains(&victim);
+                if !executes || !world.may_fail(victim) {
+                    return;
+                }
+                world.diverge(victim);
+                world.checkers.tally.add("replicas that diverge", 1);
             }
             Fault::Partition => {
                 let share = world.dice.pick(&[0, 30, 50]);

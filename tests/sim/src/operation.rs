@@ -39,6 +39,8 @@ pub enum Operation {
     /// A read that is ordered as a write, so its result is kept for a retransmission.
     GetAsWrite(Key),
     WeakGet(Key),
+    /// A weak read at a revision that the client has seen, as for a further page.
+    GetAt(Key, u64),
     /// Waits for this revision, and reads the changes of the registers from it on.
     Watch(u64),
     Compact(u64),
@@ -113,6 +115,9 @@ impl Operation {
             Self::WeakGet(key) => {
                 return Call::WeakRead(frame(Kind::Range(Range::key(key.to_bytes()))), Freshness::Monotonic);
             }
+            Self::GetAt(key, revision) => {
+                return Call::WeakRead(frame(Kind::Range(Range::key(key.to_bytes()))), Freshness::Exactly(revision));
+            }
             Self::Watch(revision) => {
                 let (key, end) = kv::prefix_range(REGISTER_PREFIX.into());
                 let changes =
@@ -124,7 +129,7 @@ impl Operation {
     }
 
     pub fn is_write(&self) -> bool {
-        !matches!(self, Self::Get(_) | Self::WeakGet(_) | Self::Watch(_) | Self::Command(_))
+        !matches!(self, Self::Get(_) | Self::WeakGet(_) | Self::GetAt(..) | Self::Watch(_) | Self::Command(_))
     }
 
     /// What the operation left in a key, given its answer.

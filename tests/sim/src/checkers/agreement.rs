@@ -37,6 +37,10 @@ impl Agreement {
         self.diverged.insert(id);
     }
 
+    pub fn has_diverged(&self, id: NodeId) -> bool {
+        self.diverged.contains(&id)
+    }
+
     pub fn logged(&mut self, name: &str, record: &Record) {
         if let Some(record::Kind::Decided(decision)) = &record.kind {
             self.decided(name, decision.seq, &decision.digest);

@@ -56,6 +56,7 @@ impl History {
         let own = instance.and_then(|instance| self.seen.get(&instance).copied()).unwrap_or(0);
         let floor = match operation {
             Operation::WeakGet(_) => own,
+            Operation::GetAt(_, revision) => revision,
             Operation::Watch(from) => own.max(from),
             _ => self.seen_by_any,
         };
@@ -130,7 +131,7 @@ impl History {
 }
 
 fn judge(ledger: &Ledger, id: CallId, call: &CallRecord, done: &Done) {
-    let is_weak = matches!(call.operation, Operation::WeakGet(_) | Operation::Watch(_));
+    let is_weak = matches!(call.operation, Operation::WeakGet(_) | Operation::GetAt(..) | Operation::Watch(_));
     if call.operation.is_write() && ledger.result(id) != Some(&done.result) {
         violation!(ExactlyOnce, "{id:?} returns what no correct replica computed: {call:?}");
     }
@@ -143,6 +144,9 @@ fn judge(ledger: &Ledger, id: CallId, call: &CallRecord, done: &Done) {
     let is_true = match (&call.operation, answer) {
         (Operation::Get(key @ Key::Register(_)) | Operation::WeakGet(key @ Key::Register(_)), _) => {
             *answer == Answer::Value(ledger.value_at(*key, done.revision))
+        }
+        (Operation::GetAt(key, revision), _) => {
+            *answer == Answer::Value(ledger.value_at(*key, *revision)) && done.revision == *revision
         }
         (Operation::Watch(from), Answer::Changes { changes, next }) => {
             next > from && *next <= done.revision + 1 && changes == ledger.changes(*from, *next)

@@ -16,7 +16,7 @@ struct Lease {
     revoked: bool,
 }
 
-/// The calls on one lease must not overlap.
+/// The calls on one lease must not overlap, and a weak read must come from the process that put the key.
 #[derive(Default)]
 pub struct Leases(BTreeMap<i64, Lease>);
 
@@ -28,8 +28,12 @@ impl Leases {
     }
 
     pub fn answered(&mut self, call: &CallRecord, now: Duration) {
-        use Operation::{Get, Grant, KeepAlive, Put};
-        let (Grant(id) | KeepAlive(id) | Put(Key::Leased(id)) | Get(Key::Leased(id))) = call.operation else { return };
+        use Operation::{Get, Grant, KeepAlive, Put, WeakGet};
+        let (Grant(id) | KeepAlive(id) | Put(Key::Leased(id)) | Get(Key::Leased(id)) | WeakGet(Key::Leased(id))) =
+            call.operation
+        else {
+            return;
+        };
         let Some(Ok(answer)) = &call.outcome else { return };
         let lease = self.0.entry(id).or_default();
         let is_gone =

@@ -1,4 +1,4 @@
-//! A lease must not end much too late. It takes level 2, a timely network, and steady clocks.
+//! A lease ends neither early nor much too late. It takes level 2, a timely network, and steady clocks.
 
 use std::time::Duration;
 
@@ -15,19 +15,24 @@ pub fn time_a_lease(world: &mut World, client: NodeId) {
     world.until_active();
     let correct: Vec<_> = world.replicas().into_iter().filter(|&id| world.is_correct(id)).collect();
     world.until_caught_up(&correct);
-    let key = Key::Leased(LEASE);
+    // After a raise, the allowance of level 1 takes this long to shrink to the margin, even at half speed.
+    if world.level > world.config.level {
+        world.run_for(ms(6 * world.config.parameters.clock_bound_ms));
+    }
+    let (key, asked) = (Key::Leased(LEASE), world.now());
     let is_granted = world.insist(client, Operation::Grant(LEASE)).1 == Answer::Wrote(true);
     let (granted, bound) = (world.now(), longest_life(world));
     if !is_granted || world.insist(client, Operation::Put(key)).1 != Answer::Wrote(true) {
         return;
     }
-    // It is watched from outside, because reads that are ordered would move the agreed time along.
-    let revision = world.checkers.history.newest_revision();
-    world.run_for((granted + bound).saturating_sub(world.now()));
-    let (call, answer) = world.insist(client, Operation::WeakGet(key));
-    if answer != Answer::Value(None) {
-        let seen = world.record(call).revision;
-        violation!(Leases, "a lease lasts over {bound:?}, from revision {revision} to {seen}\n{}", world.report());
+    // Reads that are ordered would move the agreed time along. The lease checker judges the first of these.
+    let mut read_at = |time: Duration| {
+        world.run_for(time.saturating_sub(world.now()));
+        world.insist(client, Operation::WeakGet(key)).1
+    };
+    read_at(asked + secs(LEASE_SECONDS) - ms(60));
+    if read_at(granted + bound) != Answer::Value(None) {
+        violation!(Leases, "a lease of {LEASE_SECONDS} s lasts over {bound:?}\n{}", world.report());
     }
     world.checkers.tally.add("leases timed", 1);
 }

@@ -7,7 +7,7 @@ use spider_core::crypto::Digest;
 use spider_core::level::Rule;
 use spider_core::proto::command::Kind as Command;
 use spider_core::proto::message::Kind;
-use spider_core::proto::{Basis, Empty, Piece, Refusal, RefusalCode, Restore};
+use spider_core::proto::{Basis, BeginUntouched, Empty, Piece, Refusal, RefusalCode, Restore};
 
 use super::Backup;
 use super::courier::Courier;
@@ -29,9 +29,15 @@ pub fn restore(world: &mut World, backup: &Backup, client: NodeId, mut load: Vec
     if world.level.has(Rule::LaterCommands) && world.dice.percent(40) {
         upload.begin_and_cancel(world, client);
     }
+    let untouched_at =
+        (world.level.has(Rule::LaterCommands) && world.dice.percent(30)).then(|| world.describe(admin).seq);
     world.checkers.history.restore(&backup.snapshot);
     let ended: Restore = world.retry("the restore ends", |world| {
-        let (call, outcome) = upload.command(world, Command::BeginRestore(digest.clone()));
+        let begin = match untouched_at {
+            Some(seq) => Command::BeginUntouched(BeginUntouched { digest: digest.clone(), seq }),
+            None => Command::BeginRestore(digest.clone()),
+        };
+        let (call, outcome) = upload.command(world, begin);
         world.expect_done::<Restore>(call, outcome);
         if !world.has_stray_command(start) {
             world.employ_all(std::mem::take(&mut load));

@@ -46,6 +46,7 @@ impl User {
             45..49 => Operation::PutLarge(Key::Scratch, world.dice.index(3000)),
             49..52 => Operation::Compact(self.revision.saturating_sub(world.dice.within(0..4))),
             52..72 => Operation::Get(key),
+            72..77 if self.revision > 0 => Operation::GetAt(key, self.revision),
             _ => Operation::WeakGet(key),
         }
     }

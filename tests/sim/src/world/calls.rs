@@ -63,6 +63,7 @@ impl World {
             (_, Some(Ok(Answer::Rejected(_)))) => "calls rejected by the store",
             (Operation::Get(_), _) => "strong reads",
             (Operation::WeakGet(_), _) => "weak reads",
+            (Operation::GetAt(..), _) => "reads at a past revision",
             (Operation::Watch(_), _) => "watch answers",
             (Operation::Compact(_), _) => "compactions",
             (Operation::Command(_), _) => "commands",

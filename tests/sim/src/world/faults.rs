@@ -66,6 +66,7 @@ impl World {
 
     /// Makes the replica's next write come out differently from its peers', as a bug or bad memory would.
     pub fn diverge(&mut self, id: NodeId) {
+        tracing::info!(node = self.name(id), "its state diverges");
         self.checkers.agreement.excuse_digests(id);
         self.checkers.offences.excuse(&self.nodes[id].name);
         self.nodes[id].probe.diverge();
@@ -148,7 +149,11 @@ impl World {
         node.rebuilding.take_if(|before| status.is_some_and(|status| is_whole(*before, &status)));
         let is_out_of_reach =
             (is_agreement && has_moved) || (node.release < Level::NEWEST && self.checkers.levels.may_rise);
-        is_out_of_reach || node.adversary.is_some() || node.rebuilding.is_some() || node.volume.is_rotten()
+        is_out_of_reach
+            || self.checkers.agreement.has_diverged(id)
+            || node.adversary.is_some()
+            || node.rebuilding.is_some()
+            || node.volume.is_rotten()
     }
 
     /// Whether its group stays within its f faults if this replica becomes one.

@@ -20,6 +20,8 @@ fn fixed_seeds_pass_and_reach_every_feature() {
         "writes",
         "strong reads",
         "weak reads",
+        "reads at a past revision",
+        "replicas that diverge",
         "watch answers",
         "compactions",
         "writes over the quota",
