@@ -22,7 +22,7 @@ use crate::checkpoint::{Checkpoints, Signers};
 use crate::crypto::{PublicKey, Signer};
 use crate::genesis::Genesis;
 use crate::irmc::COMMITS;
-use crate::level::{Level, Support};
+use crate::level::{Level, Rule, Support};
 use crate::node::{Envelope, Links, Peer, Replica, Stage, TICK};
 use crate::outbox::{Fault, Offence, Outbox};
 use crate::pulse::Pulse;
@@ -281,8 +281,11 @@ impl Replica for Execution {
             .max(self.executor.level())
     }
 
-    /// The flush that follows stores the tail.
     fn resign(&mut self, _now: Now) {
         self.is_stopping = true;
+    }
+
+    fn has_resigned(&self) -> bool {
+        !self.executor.level().has(Rule::StoredTail) || self.tail.is_stored()
     }
 }

@@ -62,8 +62,12 @@ impl Tail {
         }
     }
 
+    pub fn is_stored(&self) -> bool {
+        self.ran.back().map(|(last, _)| *last) <= self.stored
+    }
+
     pub fn store(&mut self, store: &mut dyn Store) -> Result<()> {
-        let Some(&(last, _)) = self.ran.back().filter(|(last, _)| Some(*last) > self.stored) else { return Ok(()) };
+        let Some(&(last, _)) = self.ran.back().filter(|_| !self.is_stored()) else { return Ok(()) };
         let executes = self.ran.iter().map(|(_, execute)| execute.clone()).collect();
         store.set_note(NOTE, encode(&proto::Tail { executes }))?;
         self.stored = Some(last);

@@ -4,13 +4,14 @@ use std::fmt;
 use std::panic::catch_unwind;
 
 use spider_core::level::{Level, Rule};
-use spider_core::proto::Basis;
+use spider_core::proto::{Basis, Empty, command};
 
 use crate::checkers::Property;
 use crate::config::Config;
 use crate::dice::{Dice, ms, secs};
 use crate::episodes;
 use crate::nemesis::Nemesis;
+use crate::operation::{Key, Operation};
 use crate::plot::Plot;
 use crate::recruits::{Recruits, hire_client};
 use crate::tally::Tally;
@@ -57,12 +58,14 @@ pub fn run(seed: u64) -> Result<Summary, Failure> {
 fn simulate(seed: u64) -> Summary {
     let (plot, mut dice) = (Plot::of(seed), Dice::new(seed));
     let mut run = Run::new(plot, plot.config(&mut dice), dice);
+    run.time_the_start();
     run.world.employ_all(std::mem::take(&mut run.load));
     run.begin_faults();
     if plot == Plot::Restore {
         run = run.start_over();
     }
     run.play();
+    run.time_the_end();
     let Run { mut world, clients, .. } = run;
     match plot {
         Plot::HomeAway => episodes::read_while_home_is_away(&mut world, clients[0]),
@@ -120,6 +123,31 @@ impl Run {
 
     fn finish_commands(&mut self) {
         self.world.until("the admin's commands are done", |world| self.admin.work(world));
+    }
+
+    fn has_faulty_orderer(&self) -> bool {
+        self.world.agreement().into_iter().any(|id| !self.world.is_correct(id))
+    }
+
+    /// Only some runs do this, so that others meet their faulty leader under load and faults.
+    fn time_the_start(&mut self) {
+        if self.has_faulty_orderer() && self.world.dice.percent(50) {
+            let admin = self.world.admin;
+            self.world.expect_prompt(admin, &vec![Operation::Command(command::Kind::Describe(Empty {})); 5], true);
+        }
+    }
+
+    fn time_the_end(&mut self) {
+        let (is_attacked, world) = (self.has_faulty_orderer(), &mut self.world);
+        world.until_active();
+        let correct: Vec<_> = world.replicas().into_iter().filter(|&id| world.is_correct(id)).collect();
+        world.until_caught_up(&correct);
+        let (client, key) = (world.dice.pick(&self.clients), Key::Register(1));
+        world.expect_prompt(client, &[Operation::Get(key), Operation::Put(key), Operation::WeakGet(key)], false);
+        // It takes seconds, so it is mostly kept for the adversary that it is about.
+        if world.tally().get("rejoiner") > 0 || world.dice.percent(if is_attacked { 10 } else { 2 }) {
+            world.expect_a_lasting_leader();
+        }
     }
 
     fn begin_faults(&mut self) {

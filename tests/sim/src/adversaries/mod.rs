@@ -2,6 +2,7 @@
 
 mod boasting_leader;
 mod censoring_leader;
+mod dawdler;
 mod equivocating_leader;
 mod excluding_leader;
 mod false_witness;
@@ -14,8 +15,11 @@ mod garbler;
 mod lying_window_moves;
 mod mix;
 mod padding_client;
+mod rejoiner;
 mod replaying_leader;
+mod rotating_censor;
 mod silent_collector;
+mod slow_clock;
 mod slow_leader;
 mod time_warping_leader;
 mod twins;
@@ -26,6 +30,7 @@ use std::time::Duration;
 
 pub use boasting_leader::BoastingLeader;
 pub use censoring_leader::CensoringLeader;
+pub use dawdler::{Dawdler, Delay};
 pub use equivocating_leader::{EquivocatingLeader, Field};
 pub use excluding_leader::ExcludingLeader;
 pub use false_witness::FalseWitness;
@@ -38,8 +43,11 @@ pub use garbler::Garbler;
 pub use lying_window_moves::LyingWindowMoves;
 pub use mix::{Cue, Mix, Repertoire};
 pub use padding_client::PaddingClient;
+pub use rejoiner::Rejoiner;
 pub use replaying_leader::ReplayingLeader;
+pub use rotating_censor::RotatingCensor;
 pub use silent_collector::SilentCollector;
+pub use slow_clock::SlowClock;
 pub use slow_leader::SlowLeader;
 use spider_core::crypto::{PublicKey, Signer};
 use spider_core::genesis::Genesis;
@@ -119,6 +127,17 @@ pub const AGAINST_AGREEMENT: &[(&str, Recruit)] = &[
     }),
     ("boasting leader", |_| Box::<BoastingLeader>::default()),
     ("censoring leader", |_| Box::new(CensoringLeader)),
+    ("rotating censor", |_| Box::<RotatingCensor>::default()),
+    ("rejoiner", |_| Box::<Rejoiner>::default()),
+    ("dawdler", |dice| {
+        Box::new(Dawdler::new(dice.pick(&[
+            Delay::Requests(450),
+            Delay::Requests(90),
+            Delay::Proposals(90),
+            Delay::Proposals(20),
+        ])))
+    }),
+    ("slow clock", |dice| Box::new(SlowClock::new(dice.pick(&[0, 30, 55])))),
     ("excluding leader", |dice| Box::new(ExcludingLeader { victim: dice.pick(&[2, 3]) })),
     ("slow leader", |dice| Box::new(SlowLeader { percent_of_timeout: dice.within(10..150) })),
     ("replaying leader", |_| Box::<ReplayingLeader>::default()),

@@ -1,8 +1,8 @@
-//! A leader whose timestamps run ahead, to end leases and sessions early.
+//! A leader whose timestamps and stamps run ahead, to end leases and sessions early.
 
 use spider_core::node::Peer;
 use spider_core::proto::consensus::Kind;
-use spider_core::proto::{Batch, Message};
+use spider_core::proto::{Batch, Message, Stamp};
 
 use super::forgery::{consensus_of, edited};
 use super::{Adversary, Context};
@@ -18,6 +18,7 @@ impl Adversary for TimeWarpingLeader {
         let ahead = cx.genesis.parameters().clock_bound_ms * self.percent_of_bound / 100;
         // It swings back and forth, in case each swing adds to the elapsed time.
         let batch = edited(&proposal.batch, |batch: &mut Batch| batch.time_ms += ahead * (proposal.seq / 4 % 2));
-        cx.lie(to, cx.proposal(proposal.view, proposal.seq, batch));
+        let stamp = edited(&proposal.batch, |stamp: &mut Stamp| stamp.elapsed_ms += ahead * (proposal.seq / 4 % 2));
+        cx.lie(to, cx.proposal(proposal.view, proposal.seq, [batch, stamp].concat().into()));
     }
 }

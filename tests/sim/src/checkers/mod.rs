@@ -7,6 +7,7 @@ mod leases;
 mod ledger;
 mod levels;
 mod linearizability;
+mod liveness;
 mod memory;
 mod offences;
 mod votes;
@@ -49,6 +50,10 @@ pub enum Property {
     /// No correct replica is reported as a liar.
     Blame,
     Progress,
+    /// While the network is timely, calls end within a bound, whatever the adversaries do.
+    Promptness,
+    /// While the network is timely, the adversaries cannot unseat correct leaders again and again.
+    Stability,
 }
 
 /// Ends the run.

@@ -26,6 +26,16 @@ fn a_vote_sent_before_its_sync_is_caught() {
 }
 
 #[test]
+fn a_leader_that_censors_in_turns_is_caught() {
+    assert_caught(Canary::LagExcusesCensor, &[Property::Promptness, Property::Progress]);
+}
+
+#[test]
+fn the_abuse_of_rejoin_is_caught() {
+    assert_caught(Canary::TrustRejoiners, &[Property::Stability]);
+}
+
+#[test]
 fn a_channel_that_delivers_on_f_copies_is_caught() {
     assert_caught(Canary::DeliverOnFCopies, &[Property::ExactlyOnce, Property::EqualDigests]);
 }

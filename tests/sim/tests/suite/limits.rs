@@ -29,6 +29,8 @@ fn p7_frozen_replicas_and_groups_cost_bounded_memory_and_catch_up_under_load() {
             assert!(world.disk_bytes(id) < WRITES * VALUE_BYTES / 2, "{}: {}", world.name(id), world.disk_bytes(id));
             world.restart(id);
         }
+        // Swaps compare whole values, and the checker only their numbers.
+        world.put(client);
         load(&mut world, client);
         victims.iter().for_each(|&id| world.thaw(id));
         world.until_caught_up(&victims);

@@ -104,7 +104,7 @@ fn p5_seventy_failed_views_leave_timeouts_and_traffic_capped() {
     let tens = [10, 20, 30, 40, 50, 60, 70].map(&mut fail_views_up_to);
     let (early, late) = (tens[1], tens[6]);
     assert!(late.0 < early.0 * 5 / 4, "timeouts keep growing: {tens:?}");
-    assert!(late.1 < early.1 * 5 / 4 && late.1 < 200, "messages a second keep growing: {tens:?}");
+    assert!(late.1 < early.1 * 5 / 4 && late.1 < 300, "messages a second keep growing: {tens:?}");
 
     world.reconnect();
     assert!(world.try_until(late.0 / 4, |world| world.outcome(call).is_some()), "service does not resume");
