@@ -71,9 +71,9 @@ mod tests {
 
     /// Runs leaders that need this factor for so many seconds, and counts those that are deposed.
     fn depositions(grievance: &mut Grievance, seconds: std::ops::Range<u64>, needed: u32) -> usize {
-        let second = Duration::from_secs(1);
+        let (second, none) = (Duration::from_secs(1), Duration::ZERO);
         let deposes = |now: &Duration| {
-            grievance.update(*now, |factor| if factor < needed { (second, 0 * second) } else { (0 * second, second) });
+            grievance.update(*now, |factor| if factor < needed { (second, none) } else { (none, second) });
             grievance.is_over().then(|| grievance.new_leader(*now)).is_some()
         };
         seconds.map(Duration::from_secs).filter(deposes).count()

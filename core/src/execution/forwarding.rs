@@ -11,6 +11,7 @@ use crate::budget::Budget;
 use crate::crypto::{PublicKey, Signer, Verified, encode};
 use crate::irmc::{Layout, Sender};
 use crate::limits::KIB;
+use crate::link::crossing_time;
 use crate::node::{Peer, Stage};
 use crate::outbox::{Fault, Offence, Outbox};
 use crate::registry::{admit_session, standing};
@@ -19,7 +20,7 @@ use crate::types::{Counter, Interval, Position, SessionId};
 
 /// What an open request costs beside its bytes.
 const OVERHEAD: usize = 4 * KIB;
-/// A request that its client has stopped repeating is dropped after this.
+/// A request that its client has stopped repeating is dropped after this, and the time that a slow link takes for it.
 const EXPIRY: Duration = Duration::from_secs(10);
 
 struct Open {
@@ -99,8 +100,11 @@ impl Forwarder {
 
     pub fn flush(&mut self, now: Duration, out: &mut Outbox) {
         if self.sweep.fire(now) {
-            let expired =
-                self.open.iter().filter(|(_, open)| open.repeated + EXPIRY <= now).map(|(session, _)| *session);
+            let expired = self
+                .open
+                .iter()
+                .filter(|(_, open)| open.repeated + EXPIRY + crossing_time(open.charge) <= now)
+                .map(|(session, _)| *session);
             expired.collect::<Vec<_>>().into_iter().for_each(|session| self.close(session));
         }
         self.channel.flush(now, out);

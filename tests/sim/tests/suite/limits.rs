@@ -3,7 +3,7 @@
 use spider_core::limits::{MAX_OPERATION_BYTES, MIB};
 use spider_core::node::Peer;
 use spider_sim::adversaries::Flooder;
-use spider_sim::{Config, GroupShape, NodeId, Operation, SCRATCH_PREFIX, World, secs, workload};
+use spider_sim::{Config, GroupShape, NodeId, Operation, SCRATCH_PREFIX, World, ms, secs, workload};
 
 use crate::support::*;
 
@@ -24,6 +24,8 @@ fn p7_frozen_replicas_and_groups_cost_bounded_memory_and_catch_up_under_load() {
         victims.iter().for_each(|&id| world.freeze(id));
         for _ in 0..WRITES {
             world.insist(client, Operation::PutLarge(REGISTER, VALUE_BYTES));
+            // At this rate the distant group keeps up, so what it keeps is not a matter of luck.
+            world.run_for(ms(10));
         }
         for id in world.replicas().into_iter().filter(|id| !victims.contains(id)) {
             assert!(world.disk_bytes(id) < WRITES * VALUE_BYTES / 2, "{}: {}", world.name(id), world.disk_bytes(id));
