@@ -15,6 +15,9 @@ jobs:
     timeout-minutes: 90
     steps:
       - uses: actions/checkout@v4
+        with:
+          # The upgrade tests build the first release from the history.
+          fetch-depth: 0
       - uses: actions/setup-go@v5
         with:
           go-version-file: tests/kube/tools/go.mod
@@ -24,6 +27,10 @@ jobs:
         with:
           path: ~/.cache/spider-kube
           key: kube-tools-${{ hashFiles('tests/kube/tools/go.sum') }}
+      - uses: actions/cache@v4
+        with:
+          path: ~/.cache/spider-first-release
+          key: first-release-${{ hashFiles('tests/upgrade/first-release') }}
       # The runner's Docker packages conflict with the containerd and runc that the test clusters install.
       - run: sudo apt-get remove -y containerd.io docker-ce
       - run: sudo env "PATH=$PATH" "HOME=$HOME" .ci/run

@@ -52,6 +52,9 @@ impl Driver {
             if now.monotonic >= until {
                 return Ok(());
             }
+            let wake_at = self.core.wake_at();
+            #[cfg(feature = "lying")]
+            let wake_at = wake_at.min(self.liar.wake_at());
             tokio::select! {
                 biased;
                 () = &mut stop, if !resigning => {
@@ -61,24 +64,28 @@ impl Driver {
                 }
                 () = self.network.ready() => {}
                 () = wakers.store.notified() => {}
-                () = self.clock.sleep_until(self.core.wake_at()) => {}
+                () = self.clock.sleep_until(wake_at) => {}
             }
         }
     }
 
     fn turn(&mut self, links_version: &mut Option<u64>) -> Result<Now> {
         let now = self.clock.now();
+        #[cfg(feature = "lying")]
+        let now = self.liar.begin_turn(now, &mut *self.core, &mut self.network)?;
         self.network.begin_turn(|key| self.core.knows_client(key));
         while let Some(event) = self.network.next_event() {
             match event {
                 Event::Connected(peer) => self.core.connected(now, peer),
                 Event::Disconnected(peer) => self.core.disconnected(now, peer),
+                #[cfg(feature = "lying")]
+                Event::Message(peer, message) if self.liar.withholds(now, peer, &message) => {}
                 Event::Message(peer, message) => self.core.handle(now, peer, message)?,
             }
         }
         for envelope in self.core.flush(now)? {
             #[cfg(feature = "lying")]
-            let envelope = self.liar.tamper(envelope);
+            let Some(envelope) = self.liar.tamper(now, envelope) else { continue };
             self.network.send(envelope.to, envelope.message);
         }
         self.network.require_level(self.core.required_level());

@@ -61,7 +61,7 @@ impl<'a> Supervisor<'a> {
         }
         application(&genesis.parameters().application)?;
         #[cfg(feature = "lying")]
-        let liar = crate::lying::Liar::from_environment(key.signer(&genesis))?;
+        let liar = crate::lying::Liar::from_environment(&config.name, &genesis, key.signer(&genesis))?;
         let (wakers, stopping) = (Arc::<Wakers>::default(), Arc::<AtomicBool>::default());
         let signals = StopSignals::install().map_err(failed("handle signals"))?;
         tokio::spawn(relay(signals, wakers.clone(), stopping.clone()));

@@ -21,12 +21,12 @@ pub fn everything(store: &Store, revision: i64) -> Vec<KeyValue> {
     block_on(store.range(Range::prefix("").at(revision))).unwrap().pairs
 }
 
-fn fill(cluster: &Cluster, values: u8, bytes: usize) {
+pub fn fill(cluster: &Cluster, values: u8, bytes: usize) {
     let store = cluster.store("virginia");
     (0..values).for_each(|n| _ = block_on(store.put(format!("bulk/{n}"), vec![n; bytes])).unwrap());
 }
 
-fn back_up(cluster: &Cluster, region: &str) -> Value {
+pub fn back_up(cluster: &Cluster, region: &str) -> Value {
     cluster.spider(region, "backup").arg(cluster.root().join("a.backup")).json()
 }
 
@@ -39,7 +39,7 @@ fn back_up_without_order(cluster: &Cluster, region: &str, basis: &str) -> Value 
     })
 }
 
-fn path_of(saved: &Value) -> &Path {
+pub fn path_of(saved: &Value) -> &Path {
     Path::new(saved["path"].as_str().unwrap())
 }
 
@@ -167,7 +167,7 @@ fn an_agreement_group_that_executes_is_backed_up_and_restored() {
     new.assert_replicas_agree();
 }
 
-fn is_restoring<T>(outcome: Result<T, kv::Error>) -> bool {
+pub fn is_restoring<T>(outcome: Result<T, kv::Error>) -> bool {
     matches!(outcome, Err(kv::Error::Client(Error::Refused(refusal))) if refusal.code() == RefusalCode::Restoring)
 }
 

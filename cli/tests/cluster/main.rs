@@ -2,6 +2,7 @@
 
 mod harness;
 
+mod audit;
 mod backup;
 mod clients;
 mod crashes;
@@ -11,12 +12,18 @@ mod dev;
 mod disks;
 mod etcd;
 mod examples;
+mod faulty_leaders;
 mod fixtures;
 mod init;
+mod levels;
 mod measure;
+mod measure_faults;
 mod monitoring;
 mod pem;
 mod regions;
+mod restore;
 mod slow_links;
 mod status;
+mod time;
+mod upgrade;
 mod usage;

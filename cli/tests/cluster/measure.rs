@@ -4,7 +4,7 @@
 //!
 //! ```sh
 //! cargo build --release
-//! SPIDER_PROGRAM=$PWD/target/release/spider cargo test --test cluster measure -- --ignored --nocapture --test-threads 1
+//! SPIDER_PROGRAM=$PWD/target/release/spider cargo test --test cluster measure:: -- --ignored --nocapture --test-threads 1
 //! ```
 //!
 //! `SPIDER_WRITES`, `SPIDER_ROUNDS`, `SPIDER_SECONDS` and `SPIDER_MIB` change the sizes.
@@ -21,7 +21,7 @@ use crate::harness::{Cluster, Load, block_on, files_under};
 
 const MIB: f64 = (1 << 20) as f64;
 
-fn size(variable: &str, default: u64) -> u64 {
+pub fn size(variable: &str, default: u64) -> u64 {
     std::env::var(variable)
         .map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{variable} is not a number")))
 }

@@ -12,4 +12,4 @@ mod random;
 mod restored;
 pub mod tools;
 mod watches;
-mod wire;
+pub mod wire;

@@ -10,11 +10,15 @@ use spider_client::Client;
 use spider_client::kv::Store;
 use tempfile::TempDir;
 
-use super::{PATIENCE, RUNTIME, Running, Slot, Spider, eventually, spider};
+use super::{PATIENCE, RUNTIME, Running, Slot, Spider, eventually, spider, this_release};
 
 /// Dropping it ends every process. After a panic it prints the ends of the logs, and `SPIDER_KEEP=1` keeps the folder.
 pub struct Cluster {
     options: String,
+    /// The program that runs `dev`.
+    pub program: String,
+    /// The folder of `SPIDER_LIES_IN`, if replicas can be told to lie while they run.
+    pub(super) lies: Option<PathBuf>,
     pub(super) dev: Option<Running>,
     pub(super) revived: Vec<Running>,
     root: TempDir,
@@ -24,8 +28,24 @@ pub struct Cluster {
 impl Cluster {
     /// Runs `spider dev` with these options, and returns once every group serves.
     pub fn start(options: &str) -> Self {
+        Self::launch(this_release(), options, false)
+    }
+
+    /// As `start`, with the `dev`, the replicas and the gateways of another release.
+    pub fn start_as(program: &str, options: &str) -> Self {
+        Self::launch(program.into(), options, false)
+    }
+
+    /// As `start`, with replicas that follow `tell_to_lie`.
+    pub fn start_corruptible(options: &str) -> Self {
+        Self::launch(this_release(), options, true)
+    }
+
+    fn launch(program: String, options: &str, is_corruptible: bool) -> Self {
         let root = tempfile::Builder::new().prefix("spider-test-").tempdir().unwrap();
-        let mut cluster = Self { options: options.into(), dev: None, revived: Vec::new(), root, _slot: Slot::take() };
+        let lies = is_corruptible.then(|| root.path().into());
+        let mut cluster =
+            Self { options: options.into(), program, lies, dev: None, revived: Vec::new(), root, _slot: Slot::take() };
         cluster.resume();
         cluster
     }
@@ -33,11 +53,17 @@ impl Cluster {
     /// Starts `dev` again after `stop` or `kill_everything`.
     pub fn resume(&mut self) {
         // The command waits for its input to end, so the cluster also stops when the tests are killed.
-        let dev = self.command(&format!("dev {} -- sh -c", self.options)).arg("echo ready; exec cat");
+        let dev = self.launcher(&[], &self.program, &format!("dev {} -- sh -c", self.options));
+        let dev = dev.arg("echo ready; exec cat").in_folder(self.root());
         let dev = self.dev.insert(dev.start(&self.root().join("dev.log")));
         let mut line = String::new();
         BufReader::new(dev.0.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
         assert_eq!(line, "ready\n", "spider dev did not start");
+    }
+
+    /// A command that starts replicas.
+    pub(super) fn launcher(&self, wrapper: &[&str], program: &str, words: &str) -> Spider {
+        self.lies.iter().fold(Spider::of(wrapper, program, words), |command, lies| command.env("SPIDER_LIES_IN", lies))
     }
 
     /// Stops `dev` in good order.
@@ -55,6 +81,11 @@ impl Cluster {
     /// A file of the deployment, such as `tokyo-0/data`.
     pub fn path(&self, name: &str) -> PathBuf {
         self.root().join(".spider").join(name)
+    }
+
+    /// All that a replica or a gateway has logged.
+    pub fn log(&self, name: &str) -> String {
+        String::from_utf8_lossy(&fs::read(self.path(name).join("log")).unwrap()).into()
     }
 
     /// A variable of the region's `.env` file.
@@ -84,7 +115,12 @@ impl Cluster {
 
     /// A client command in this region, with a long timeout.
     pub fn spider(&self, region: &str, words: &str) -> Spider {
-        self.command(words).arg(format!("--timeout={}s", PATIENCE.as_secs())).env("SPIDER_CONFIG", self.config(region))
+        self.spider_as(&this_release(), region, words)
+    }
+
+    pub fn spider_as(&self, program: &str, region: &str, words: &str) -> Spider {
+        let command = Spider::of(&[], program, words).in_folder(self.root());
+        command.arg(format!("--timeout={}s", PATIENCE.as_secs())).env("SPIDER_CONFIG", self.config(region))
     }
 
     pub fn client(&self, region: &str) -> Client {
@@ -114,6 +150,11 @@ impl Cluster {
     pub fn leader(&self) -> String {
         let status = self.status_when("there is a leader", |status| status["agreement"]["leader"].is_string());
         status["agreement"]["leader"].as_str().unwrap().into()
+    }
+
+    pub fn view(&self) -> u64 {
+        let status = self.status_when("there is a leader", |status| status["agreement"]["leader"].is_string());
+        status["agreement"]["view"].as_u64().unwrap()
     }
 
     /// Agreement replicas that do not lead, starting with the one whose turn is furthest away.

@@ -25,6 +25,11 @@ pub struct Ran {
 /// A process that is killed when the test lets go of it.
 pub struct Running(pub Child);
 
+/// Measurements name a release build, so that they test the very binary that users run.
+pub fn this_release() -> String {
+    std::env::var("SPIDER_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_spider").into())
+}
+
 /// `words` is split at spaces. The command takes no setting from the environment of the tests.
 pub fn spider(words: &str) -> Spider {
     Spider::wrapped(&[], words)
@@ -33,11 +38,17 @@ pub fn spider(words: &str) -> Spider {
 impl Spider {
     /// As [`spider`], under a command that runs its last arguments, such as `ip netns exec NAME`.
     pub fn wrapped(wrapper: &[&str], words: &str) -> Self {
-        // Measurements name a release build, so that they test the very binary that users run.
-        let program = std::env::var("SPIDER_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_spider").into());
-        let mut words = wrapper.iter().copied().chain([program.as_str()]).chain(words.split_whitespace());
+        Self::of(wrapper, &this_release(), words)
+    }
+
+    /// As [`Spider::wrapped`], for another program, such as an earlier release.
+    pub fn of(wrapper: &[&str], program: &str, words: &str) -> Self {
+        let mut words = wrapper.iter().copied().chain([program]).chain(words.split_whitespace());
         let mut command = Command::new(words.next().unwrap());
-        command.args(words).env_remove("SPIDER_CONFIG").env_remove("SPIDER_DEV_DIR").env_remove("SPIDER_LIE");
+        command.args(words);
+        for setting in ["SPIDER_CONFIG", "SPIDER_DEV_DIR", "SPIDER_LIE", "SPIDER_LIES_IN"] {
+            command.env_remove(setting);
+        }
         Self { command, input: Vec::new() }
     }
 

@@ -4,7 +4,7 @@ use std::fs;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::{Cluster, Spider, block_on, eventually, wait_until};
+use super::{Cluster, Spider, block_on, eventually, this_release, wait_until};
 
 impl Cluster {
     /// `name` is a replica's, or a gateway's such as `tokyo-gateway`.
@@ -75,9 +75,33 @@ impl Cluster {
 
     /// As `revive`, under a command that ends by executing its last arguments.
     pub fn revive_under(&mut self, wrapper: &[&str], replica: &str) {
-        let folder = self.path(replica);
-        let mut process =
-            Spider::wrapped(wrapper, "replica --config").arg(folder.join("replica.toml")).start(&folder.join("log"));
+        self.revive_as(wrapper, &this_release(), replica);
+    }
+
+    /// Changes the lies of a running replica of `start_corruptible`, and waits until it has taken note.
+    pub fn tell_to_lie(&self, replica: &str, lies: &str) {
+        let folder = self.lies.as_ref().expect("the cluster is corruptible");
+        let times_told = || self.log(replica).matches(&format!("lies as it is told: [{lies}]")).count();
+        let before = times_told();
+        fs::write(folder.join("next-lies"), lies).unwrap();
+        fs::rename(folder.join("next-lies"), folder.join(replica)).unwrap();
+        wait_until("the replica takes up its lies", || times_told() > before);
+    }
+
+    /// Stops the replica in good order, and starts this program in its place.
+    pub fn restart_as(&mut self, program: &str, replica: &str) {
+        self.end(replica, Signal::TERM);
+        self.revive_as(&[], program, replica);
+    }
+
+    pub fn revive_as(&mut self, wrapper: &[&str], program: &str, replica: &str) {
+        let command = self.launcher(wrapper, program, "replica --config").arg(self.path(replica).join("replica.toml"));
+        self.revive_by(command, replica);
+    }
+
+    /// As `revive`, with any command that runs this replica.
+    pub fn revive_by(&mut self, command: Spider, replica: &str) {
+        let mut process = command.start(&self.path(replica).join("log"));
         wait_until("the replica rewrites its pid", || {
             assert_eq!(process.0.try_wait().unwrap(), None, "{replica} did not start");
             self.pid(replica) == Pid::from_child(&process.0)

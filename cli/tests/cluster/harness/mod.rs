@@ -15,7 +15,7 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 pub use cluster::Cluster;
-pub use command::{Running, Spider, spider};
+pub use command::{Running, Spider, spider, this_release};
 pub use load::Load;
 pub use proxy::Proxy;
 use serde_json::Value;

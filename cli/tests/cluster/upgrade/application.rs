@@ -1,0 +1,38 @@
+//! An application that was written for the first release: its example, the ledger.
+
+use rustix::process::Signal;
+
+use super::{assert_none_diverged, first_release};
+use crate::harness::{Cluster, Spider, eventually};
+
+fn run_as(cluster: &mut Cluster, ledger: &str, replica: &str) {
+    cluster.end(replica, Signal::TERM);
+    let command = Spider::of(&[], ledger, "replica").env("SPIDER_CONFIG", cluster.path(replica).join("replica.toml"));
+    cluster.revive_by(command, replica);
+    cluster.wait_until_healthy();
+}
+
+#[test]
+#[ignore = "needs the first release"]
+fn the_first_releases_ledger_is_rebuilt_unchanged_and_takes_over_its_data() {
+    let (old, rebuilt) = (first_release("ledger"), first_release("ledger-rebuilt"));
+    // Nothing has been written yet, so the replicas can still change their application.
+    let mut cluster = Cluster::start_as(&first_release("spider"), "--regions virginia");
+    let (replicas, config) = (cluster.replicas(), cluster.config("virginia"));
+    replicas.iter().for_each(|replica| run_as(&mut cluster, &old, replica));
+    let call = |ledger: &str, words: &str| Spider::of(&[], ledger, words).env("SPIDER_CONFIG", &config);
+    call(&old, "mint ada 100").ok();
+
+    for replica in &replicas {
+        run_as(&mut cluster, &rebuilt, replica);
+        call(&old, "transfer ada bob 1").ok();
+        call(&rebuilt, "transfer bob ada 1000").fails(1, &[]);
+        assert_none_diverged(&cluster);
+    }
+    assert_eq!(cluster.spider("virginia", "level raise").json()["level"], 2);
+    assert_eq!(call(&old, "transfer ada bob 3").text(), "90\n");
+    for ledger in [&old, &rebuilt] {
+        assert_eq!(eventually("the balance is read", || call(ledger, "balance bob").attempt()), b"10\n");
+    }
+    assert_none_diverged(&cluster);
+}
