@@ -30,6 +30,7 @@ enum Fault {
     SelectiveLoss,
     ConnectionReset,
     Storm,
+    SlowLinks,
     ClockStep,
 }
 
@@ -70,6 +71,7 @@ impl Nemesis {
             SelectiveLoss,
             ConnectionReset,
             Storm,
+            SlowLinks,
             ClockStep,
             Divergence,
         ]);
@@ -101,7 +103,14 @@ impl Nemesis {
     }
 
     pub fn stay_away_for(&mut self, absence: Duration) {
-        self.faults.extend([Fault::Kill, Fault::Freeze, Fault::Blackout, Fault::Partition, Fault::RegionCutOff]);
+        self.faults.extend([
+            Fault::Kill,
+            Fault::Freeze,
+            Fault::Blackout,
+            Fault::Partition,
+            Fault::RegionCutOff,
+            Fault::SlowLinks,
+        ]);
         self.absence = Some(absence);
     }
 
@@ -198,6 +207,16 @@ impl Nemesis {
                 later(&mut world.dice, Remedy::Reconnect);
             }
             Fault::ConnectionReset => machines.into_iter().for_each(|other| world.reset_connection(victim, other)),
+            Fault::SlowLinks => {
+                let is_whole_region = world.dice.percent(50);
+                let is_behind =
+                    |id: &NodeId| *id == victim || (is_whole_region && world.region(*id) == world.region(victim));
+                let side: Vec<_> = machines.into_iter().filter(is_behind).collect();
+                let bytes_per_second = world.dice.pick(&[2000, 20_000, 500_000]);
+                world.throttle(&side, bytes_per_second);
+                world.checkers.tally.add("slow links", 1);
+                later(&mut world.dice, Remedy::Reconnect);
+            }
             Fault::Storm => {
                 let (loss, longest_delay_ms) = (world.dice.pick(&[0, 10, 40]), world.dice.pick(&[100, 1000, 4000]));
                 world.set_weather(Weather { loss, duplication: 10, lateness: 30, longest_delay_ms });

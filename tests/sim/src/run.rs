@@ -205,6 +205,18 @@ impl Run {
         }
         self.finish_commands();
         due.into_iter().rev().for_each(|episode| episode(&mut self.world, self.clients[0]));
+        self.until_removed_groups_stop();
+    }
+
+    fn until_removed_groups_stop(&mut self) {
+        let world = &mut self.world;
+        let mut lingering = world.machines();
+        lingering.retain(|&id| world.is_retired(id) && world.is_correct(id) && world.is_up(id));
+        for id in lingering {
+            let what = format!("{} learns that its group was removed", world.name(id));
+            world.until(&what, |world| world.status(id).is_none_or(|status| !status.serving));
+            world.checkers.tally.add("removed replicas that stop", 1);
+        }
     }
 
     /// The last comes first.

@@ -1,7 +1,8 @@
-//! More groups die than `z` allows, the history fills, and the admin gets the cluster going again.
+//! More groups fail than `z` allows, the history fills, and the admin gets the cluster going again.
 
 use spider_core::level::Rule;
 
+use super::relocation::add_address;
 use crate::dice::{ms, secs};
 use crate::operation::{Key, Operation};
 use crate::workload::{put_client, remove_client, remove_group, set_z};
@@ -9,8 +10,7 @@ use crate::world::{NodeId, World};
 
 /// The cluster must have two groups or more.
 pub fn fill_and_relieve_the_history(world: &mut World, client: NodeId) {
-    let (admin, leaked) = (world.admin, world.provide_client(0));
-    world.carry_out(admin, put_client(world, leaked, ""));
+    let admin = world.admin;
     world.carry_out(admin, set_z(Some(0)));
     // From then on no group needs another's checkpoint, so losing one loses no data.
     world.retry("the history goes on from every group's proof", |world| {
@@ -18,11 +18,30 @@ pub fn fill_and_relieve_the_history(world: &mut World, client: NodeId) {
         registry.progress.iter().all(|at| at.proven > 0 && at.proven + 1 >= registry.history_start).then_some(())
     });
     let live: Vec<_> = (0..world.groups.len()).filter(|&group| !world.groups[group].retired).collect();
-    let dead = world.dice.pick(&live);
+    let group = world.dice.pick(&live);
+    if world.level.has(Rule::Reserve) && world.dice.percent(25) {
+        move_unannounced(world, group, client);
+    } else {
+        lose(world, group, client);
+    }
+}
+
+/// Its members no longer find each other, so they certify nothing.
+fn move_unannounced(world: &mut World, group: usize, client: NodeId) {
+    let members = world.members(group);
+    let commands: Vec<_> = members.iter().map(|&id| add_address(world, id)).collect();
+    members.into_iter().for_each(|id| world.leave_first_address(id));
+    fill(world, client);
+    commands.into_iter().for_each(|command| world.carry_out(world.admin, command));
+    world.checkers.tally.add("address changes with a full history", 1);
+}
+
+fn lose(world: &mut World, dead: usize, client: NodeId) {
+    let (admin, leaked) = (world.admin, world.provide_client(0));
+    world.carry_out(admin, put_client(world, leaked, ""));
     world.groups[dead].retired = true;
     world.members(dead).into_iter().for_each(|id| world.scrap(id));
     fill(world, client);
-    world.checkers.tally.add("full histories", 1);
 
     if world.dice.percent(30) {
         world.restart(admin);
@@ -56,4 +75,5 @@ fn fill(world: &mut World, client: NodeId) {
         let has_stalled = last.is_some_and(|call| world.record(call).started + ms(500) < world.now());
         has_stalled && world.agreement().into_iter().any(|id| world.is_correct(id) && is_full(world, id))
     });
+    world.checkers.tally.add("full histories", 1);
 }

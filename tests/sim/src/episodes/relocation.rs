@@ -5,16 +5,21 @@ use spider_core::proto::command::Kind;
 
 use crate::world::{NodeId, World};
 
+/// Lets the machine listen at a new address too, and gives the command that announces it.
+pub(super) fn add_address(world: &mut World, id: NodeId) -> Kind {
+    let address = format!("{}.moved:7000", world.name(id));
+    world.listen_at(id, address.clone());
+    Kind::SetAddress(Member { key: world.key(id).to_bytes(), address, ..Member::default() })
+}
+
 pub fn relocate(world: &mut World, _client: NodeId) {
     let first = world.dice.pick(&world.replicas());
     let (group, _) = world.group_of(first);
     let is_agreement = group == world.agreement();
     let movers = if !is_agreement && world.dice.percent(50) { group.clone() } else { vec![first] };
     for &id in &movers {
-        let address = format!("{}.moved:7000", world.name(id));
-        world.listen_at(id, address.clone());
-        let member = Member { key: world.key(id).to_bytes(), address, ..Member::default() };
-        world.carry_out(world.admin, Kind::SetAddress(member));
+        let command = add_address(world, id);
+        world.carry_out(world.admin, command);
         // Whoever lags behind that command cannot reach it, and may need it in order to catch up.
         if !is_agreement || world.may_fail(id) {
             world.leave_first_address(id);

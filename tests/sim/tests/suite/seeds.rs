@@ -49,6 +49,7 @@ fn fixed_seeds_pass_and_reach_every_feature() {
         "raises by force",
         "full histories",
         "revocations with a full history",
+        "slow links",
         "large results",
         "faults that last minutes",
         "weak reads while home is away",
