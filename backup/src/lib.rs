@@ -6,6 +6,7 @@ mod contents;
 mod draft;
 mod file;
 mod folder;
+mod offline;
 mod stream;
 
 use std::io;
@@ -15,6 +16,7 @@ pub use contents::Contents;
 pub use draft::save;
 pub use file::BackupFile;
 pub use folder::{list, prune, save_in};
+pub use offline::save_from_directories;
 pub use stream::stream;
 
 /// Told the bytes that are done, and their total.

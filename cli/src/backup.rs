@@ -29,6 +29,7 @@ const PIPE: &str = "-";
   spider backup backups/ --keep 7
   spider backup - | gzip > today.backup.gz
   spider backup --verify today.backup --genesis .spider/genesis
+  spider backup last.backup --from-data-dir tokyo-0/data --from-data-dir tokyo-1/data --genesis genesis
 
 If the agreement group does not answer within --timeout, it takes the newest state that a group in reach has signed.")]
 pub struct BackupArgs {
@@ -40,6 +41,10 @@ pub struct BackupArgs {
     /// Checks the file, or a folder's newest, and talks to no cluster
     #[arg(long)]
     verify: bool,
+    /// Reads the last stable checkpoint from a replica's data directory, and talks to no cluster. Repeat it to make up
+    /// for damaged chunks
+    #[arg(long, value_name = "DIR", value_hint = clap::ValueHint::DirPath, conflicts_with_all = ["verify", "keep"])]
+    from_data_dir: Vec<PathBuf>,
     #[command(flatten)]
     expected: Expected,
     #[command(flatten)]
@@ -107,6 +112,9 @@ pub async fn backup(args: BackupArgs) -> Result<()> {
         let (text, json) = describe(&path, &file);
         return args.client.output.print(format!("{} is whole and genuine\n{text}", path.display()), &json);
     }
+    if !args.from_data_dir.is_empty() {
+        return from_data_dirs(&args);
+    }
     let client = args.client.connect()?;
     require_cluster("the config", &client.config().genesis, &args.expected.id()?)?;
     if args.path.as_os_str() == PIPE {
@@ -127,6 +135,23 @@ pub async fn backup(args: BackupArgs) -> Result<()> {
         }
     }
     args.client.output.print(format!("saved {}\n{text}", path.display()), &json)
+}
+
+fn from_data_dirs(args: &BackupArgs) -> Result<()> {
+    if args.path.as_os_str() == PIPE {
+        return Err(Failure::usage("--from-data-dir writes a file, and - is standard output; name the file"));
+    }
+    let genesis = match &args.expected.genesis {
+        Some(path) => Source::<Genesis>::File(path.clone()).load()?,
+        None => {
+            args.client.config().map_err(|_| Failure::usage("name the cluster's genesis with --genesis FILE"))?.genesis
+        }
+    };
+    require_cluster("the config", &genesis, &args.expected.id()?)?;
+    spider_backup::save_from_directories(&genesis, &args.from_data_dir, &args.path, &mut progress_bar("backing up"))?;
+    note!("warning: this is the last stable checkpoint, so writes that were acknowledged after it are missing");
+    let (text, json) = describe(&args.path, &BackupFile::open(&args.path)?);
+    args.client.output.print(format!("saved {}\n{text}", args.path.display()), &json)
 }
 
 /// Standard output is taken, so the description goes to standard error.

@@ -36,7 +36,10 @@ impl Origin {
         let genesis = Genesis::decode(provenance.genesis.clone())?;
         let (verifier, mut tracker) = (verifier(&genesis), DirectoryTracker::default());
         let offered = provenance.directory.as_ref().map(|directory| tracker.offer(directory, &genesis, &verifier));
-        let (directory, _) = offered.and(tracker.get()).ok_or(ProvenanceError::Directory)?;
+        // In Spider-0E the genesis alone says who signs, and no data directory holds a signed directory.
+        let unlisted = (offered.is_none() && genesis.hosts_application()).then(Directory::default);
+        let directory =
+            tracker.get().map(|(signed, _)| signed).or(unlisted.as_ref()).ok_or(ProvenanceError::Directory)?;
 
         let basis = Basis::try_from(provenance.basis).map_err(|_| ProvenanceError::Claim)?;
         let claim = provenance.claim.clone().and_then(Certified::parse).ok_or(ProvenanceError::Claim)?;

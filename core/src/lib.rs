@@ -27,6 +27,7 @@ mod pulse;
 pub mod quorum;
 mod refusal;
 mod registry;
+pub mod repair;
 mod request;
 mod routes;
 pub mod storage;

@@ -75,6 +75,11 @@ pub trait Replica: Send {
         Level::FIRST
     }
 
+    /// Whether it has done its job, as a mender does. The driver then drops it, and opens the disk anew.
+    fn is_finished(&self) -> bool {
+        false
+    }
+
     /// Starts to hand over whatever others depend on. Keep driving until `has_resigned`, or a short deadline.
     fn resign(&mut self, _now: Now) {}
     fn has_resigned(&self) -> bool {

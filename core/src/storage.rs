@@ -15,7 +15,7 @@ pub enum StorageError {
     /// A write, sync or read failed. What was synced before is still good.
     #[error("the disk failed: {0}")]
     Io(String),
-    /// Synced data is not what was written. The replica has to rebuild from its peers.
+    /// Synced data is not what was written. The replica has to mend it, with `repair`.
     #[error("stored data is damaged: {0}")]
     Damaged(String),
 }
@@ -31,6 +31,10 @@ pub trait Log: Send {
     /// Syncs, and then may drop any of the oldest records whose `until` is at most `seq`.
     fn release(&mut self, seq: Seq) -> Result<()>;
 }
+
+/// The notes that are also read when the replica cannot run. Each holds a `Certificate`.
+pub(crate) const STABLE_NOTE: &str = "stable";
+pub(crate) const DIRECTORY_NOTE: &str = "directory";
 
 /// The longest key of a [`State`].
 pub const MAX_KEY_BYTES: usize = 32 * 1024;
@@ -83,6 +87,15 @@ pub enum StoreEvent {
     Installed(CheckpointId),
 }
 
+/// The manifests and chunks that a store has found damaged or missing.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ChunkDamage {
+    /// How many in all.
+    pub found: u64,
+    /// Those that it still needs a sound copy of, in ascending order.
+    pub open: Vec<Digest>,
+}
+
 /// A replica's replicated state, with its checkpoints.
 ///
 /// A store opens at its newest saved or installed checkpoint. A checkpoint's digest depends only on the changes and
@@ -104,13 +117,23 @@ pub trait Store: Send {
     /// Durably empties both spaces, and drops every checkpoint, unreported event and transfer. Notes stay.
     fn clear(&mut self) -> Result<()>;
 
-    /// The manifest or chunk with this hash, if a kept checkpoint has it.
+    /// The manifest or chunk with this hash, if a kept checkpoint or the transfer has it, and it is sound.
     fn chunk(&self, digest: &Digest) -> Result<Option<Bytes>>;
+    /// Damage is an error only once the state cannot be read or saved. Until then it shows here.
+    fn damage(&self) -> ChunkDamage {
+        ChunkDamage::default()
+    }
+    /// Replaces a damaged chunk. The caller has checked its hash.
+    fn repair_chunk(&mut self, _digest: Digest, _data: Bytes) -> Result<()> {
+        Ok(())
+    }
     /// Makes this certified manifest the target of a transfer, and returns the chunks that are still missing.
     /// Chunks of the target are kept, across restarts too. Those of an earlier target are kept if this one has them.
     fn begin_transfer(&mut self, manifest: Bytes) -> Result<Vec<Digest>>;
     /// Adds a missing chunk of the target. The caller has checked its hash.
     fn add_chunk(&mut self, digest: Digest, data: Bytes) -> Result<()>;
+    /// Gives up the target, if it is this manifest, and the chunks that only it has.
+    fn cancel_transfer(&mut self, _manifest: &Digest) {}
     /// Starts to replace the state and all checkpoints with the target, which must be complete. The state must not be
     /// used until `Installed`. Unless `distrust` is set, what the store shares with the target may be reused.
     fn install(&mut self, distrust: bool);

@@ -49,7 +49,7 @@ impl Driver {
                 self.network.close().await;
                 return Ok(());
             }
-            if now.monotonic >= until {
+            if now.monotonic >= until || self.core.is_finished() {
                 return Ok(());
             }
             let wake_at = self.core.wake_at();

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use spider_core::crypto::PublicKey;
+use spider_core::level::Level;
 use spider_core::node::{Envelope, Links, Peer, Replica, Stage, TICK};
 use spider_core::storage::Result;
 use spider_core::types::Now;
@@ -19,7 +20,8 @@ pub struct Halted {
 
 impl Halted {
     pub fn new(name: String, condition: String) -> Self {
-        let status = ReplicaStatus { name, condition, ..ReplicaStatus::default() };
+        let status =
+            ReplicaStatus { name, condition, supported_level: Level::NEWEST.number(), ..ReplicaStatus::default() };
         Self { status, links: Links::default(), answers: Vec::new(), flushed: Duration::ZERO }
     }
 }

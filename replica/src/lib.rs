@@ -3,6 +3,7 @@
 //! The core and the network share one thread, and the log is synced on it. Messages that arrive during a sync wait in
 //! their sockets, and are all covered by the next one.
 
+mod claim;
 mod driver;
 mod first_start;
 mod halted;

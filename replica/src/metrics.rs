@@ -23,7 +23,7 @@ pub fn registry(name: &str, identity: &Identity, monitor: Arc<Monitor>) -> Regis
     let traffic = &monitor.traffic;
     registry.register("sync_seconds", "Time to write and sync the log", monitor.syncs.clone());
     registry.register("disk_failures", "Failed reads, writes and syncs", monitor.disk_failures.clone());
-    registry.register("damage_found", "Times that damaged data was set aside", monitor.damage_found.clone());
+    registry.register("damage_found", "Times that damaged data stopped the replica", monitor.damage_found.clone());
     registry.register("dropped_messages", "Messages that found their link's queue full", traffic.dropped.clone());
     registry.register("evicted_connections", "Client connections closed to keep a limit", traffic.evicted.clone());
     registry.register("client_connections", "Open client connections", traffic.client_connections.clone());

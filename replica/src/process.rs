@@ -6,7 +6,6 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use spider_net::config::ConfigError;
 use tokio::net::TcpSocket;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -48,14 +47,11 @@ pub fn listen(address: SocketAddr) -> io::Result<std::net::TcpListener> {
 }
 
 /// The file stays locked while the handle lives, which tells others that its number is still this process's.
-pub fn write_pid(path: &Path) -> Result<File, ConfigError> {
-    let write = || -> io::Result<File> {
-        let temporary = path.with_added_extension("new");
-        let mut file = File::create(&temporary)?;
-        file.lock()?;
-        writeln!(file, "{}", std::process::id())?;
-        fs::rename(temporary, path)?;
-        Ok(file)
-    };
-    write().map_err(|error| ConfigError::in_file(path, format_args!("cannot write the pid file: {error}")))
+pub fn write_pid(path: &Path) -> io::Result<File> {
+    let temporary = path.with_added_extension("new");
+    let mut file = File::create(&temporary)?;
+    file.lock()?;
+    writeln!(file, "{}", std::process::id())?;
+    fs::rename(temporary, path)?;
+    Ok(file)
 }

@@ -1,6 +1,6 @@
-//! Opens a core on the data directory, and opens another whenever storage fails.
+//! Opens a core on the data directory, and opens another whenever storage fails. After damage, a mender runs between.
 
-use std::fs::File;
+use std::fmt::Display;
 use std::net::TcpListener;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,11 +13,12 @@ use spider_core::level::Level;
 use spider_core::node::Replica;
 use spider_core::storage::{self, StorageError};
 use spider_core::types::Now;
-use spider_core::{agreement, execution};
+use spider_core::{agreement, execution, repair};
 use spider_net::config::{ConfigError, ReplicaConfig};
 use spider_net::{Clock, Identity, Network, ProbeServer, random};
-use spider_store::{Contents, DataDir, Options};
+use spider_store::Contents;
 
+use crate::claim::{Claim, Refused};
 use crate::driver::{Driver, Wakers};
 use crate::halted::Halted;
 use crate::monitor::{Monitor, TimedLog};
@@ -45,8 +46,7 @@ pub struct Supervisor<'a> {
     liar: crate::lying::Liar,
     _probes: Option<ProbeServer>,
     /// The locks go last, so that whoever waits for one finds the ports free.
-    data: DataDir,
-    _pid: Option<File>,
+    claim: Claim,
 }
 
 impl<'a> Supervisor<'a> {
@@ -67,7 +67,10 @@ impl<'a> Supervisor<'a> {
         tokio::spawn(relay(signals, wakers.clone(), stopping.clone()));
 
         let owner = spider_store::Identity { cluster: genesis.cluster_id(), replica: key.public_key() };
-        let data = DataDir::open(&config.data_dir, owner, Options::default()).map_err(ConfigError::new)?;
+        let mut claim = Claim::new(config.data_dir, config.pid_file, owner);
+        if let Err(Refused::ForGood(error)) = claim.lock() {
+            return Err(error.into());
+        }
         let in_use = |key, address, error| {
             ConfigError::new(format_args!("cannot listen on {address}: {error}; free it, or change `{key}`"))
         };
@@ -82,7 +85,6 @@ impl<'a> Supervisor<'a> {
                 .map_err(|error| in_use("http", address, error))
         };
         let _probes = config.http.map(serve_probes).transpose()?;
-        let _pid = config.pid_file.as_deref().map(process::write_pid).transpose()?;
         let (name, first_start) = (config.name, config.first_start);
         tracing::info!(name, key = %owner.replica, cluster = %owner.cluster, listen = %config.listen, "starting");
         Ok(Self {
@@ -97,30 +99,32 @@ impl<'a> Supervisor<'a> {
             #[cfg(feature = "lying")]
             liar,
             _probes,
-            data,
-            _pid,
+            claim,
         })
     }
 
     pub async fn run(&mut self) -> Result<(), Error> {
-        let mut pause = FIRST_PAUSE;
+        let (mut pause, mut damage) = (FIRST_PAUSE, None);
         while !self.stopping.load(Ordering::Relaxed) {
-            let (clock, started) = (Clock::start(), Instant::now());
-            let application = (self.application)(&self.identity.genesis.parameters().application)?;
-            let ended = match self.open(application, clock.now()) {
-                Ok(core) => {
-                    self.first_start.take().as_deref().map(first_start::withdraw).transpose()?;
-                    self.drive(core, clock, Duration::MAX).await?
-                }
-                Err(error) => Err(error),
+            let started = Instant::now();
+            let condition = match self.claim.complete().map(drop) {
+                Err(Refused::ForGood(error)) => return Err(error.into()),
+                Err(Refused::ForNow(why)) => self.disk_failed(why),
+                Ok(()) => match self.run_core(damage.take()).await? {
+                    Ok(()) => continue,
+                    Err(error @ StorageError::Io(_)) => self.disk_failed(error),
+                    Err(error @ StorageError::Damaged(_)) => {
+                        self.monitor.damage_found.inc();
+                        format!("{}; mending it", damage.insert(error))
+                    }
+                },
             };
-            let Err(error) = ended else { break };
+            tracing::error!("{condition}");
             if started.elapsed() > STEADY {
                 pause = FIRST_PAUSE;
             }
-            let halted = Halted::new(self.name.clone(), self.after_failure(error));
             if !self.stopping.load(Ordering::Relaxed) {
-                let _ = self.drive(Box::new(halted), Clock::start(), pause).await?;
+                let _ = self.drive(Box::new(Halted::new(self.name.clone(), condition)), Clock::start(), pause).await?;
             }
             pause = (pause * 2).min(LONGEST_PAUSE);
         }
@@ -128,16 +132,48 @@ impl<'a> Supervisor<'a> {
         Ok(())
     }
 
-    fn open(&self, application: Box<dyn Application>, now: Now) -> storage::Result<Box<dyn Replica>> {
-        let wakers = self.wakers.clone();
-        let Contents { log, records, store } = self.data.load(move || wakers.store.notify_one())?;
+    /// Returns the replica's condition.
+    fn disk_failed(&self, why: impl Display) -> String {
+        self.monitor.disk_failures.inc();
+        format!("{why}; not voting until the disk works again")
+    }
+
+    /// Runs the replica until it stops or fails or, after `damage`, a mender until that is done.
+    async fn run_core(&mut self, damage: Option<StorageError>) -> Result<storage::Result<()>, Error> {
+        let (clock, genesis) = (Clock::start(), self.identity.genesis.clone());
+        let signer = self.identity.key.signer(&genesis);
+        let Ok(data) = self.claim.complete() else { unreachable!("a complete claim stays so") };
+        let core = if let Some(error) = &damage {
+            data.salvage(error).and_then(|store| repair::open(self.name.clone(), genesis, signer, store, clock.now()))
+        } else {
+            let (wakers, never_lost_log) = (self.wakers.clone(), !data.was_damaged());
+            let contents = data.load(move || wakers.store.notify_one());
+            let application = (self.application)(&genesis.parameters().application)?;
+            contents.and_then(|contents| self.open(contents, application, never_lost_log, clock.now()))
+        };
+        if core.is_ok() && damage.is_none() {
+            self.first_start.take().as_deref().map(first_start::withdraw).transpose()?;
+        }
+        match core {
+            Ok(core) => self.drive(core, clock, Duration::MAX).await,
+            Err(error) => Ok(Err(error)),
+        }
+    }
+
+    fn open(
+        &self,
+        Contents { log, records, store }: Contents,
+        application: Box<dyn Application>,
+        never_lost_log: bool,
+        now: Now,
+    ) -> storage::Result<Box<dyn Replica>> {
         let (genesis, store) = (self.identity.genesis.clone(), Box::new(store));
         let signer = self.identity.key.signer(&genesis);
         if genesis.index_of(&signer.public_key()).is_none() {
             return execution::open(execution::Setup { genesis, signer, store, application }, now);
         }
         let log = Box::new(TimedLog::new(log, &self.monitor));
-        let first_start = self.first_start.as_ref().is_some_and(|path| path.exists()) && !self.data.was_damaged();
+        let first_start = self.first_start.as_ref().is_some_and(|path| path.exists()) && never_lost_log;
         let nonce = u64::from_le_bytes(random());
         agreement::open(agreement::Setup { genesis, signer, store, log, records, application, first_start, nonce }, now)
     }
@@ -158,20 +194,6 @@ impl<'a> Supervisor<'a> {
         };
         // Waking a spawned task costs no system call, as waking the runtime's main future would.
         tokio::spawn(driver.run(until)).await.map_err(failed("run the replica"))
-    }
-
-    /// Returns the replica's condition.
-    fn after_failure(&mut self, error: StorageError) -> String {
-        let (count, plan) = match &error {
-            StorageError::Io(_) => (&self.monitor.disk_failures, "not voting until the disk works again".into()),
-            StorageError::Damaged(_) => match self.data.set_aside() {
-                Ok(()) => (&self.monitor.damage_found, "set it aside in damaged/, to rebuild from the peers".into()),
-                Err(failure) => (&self.monitor.disk_failures, format!("cannot set it aside yet: {failure}")),
-            },
-        };
-        count.inc();
-        tracing::error!("{error}; {plan}");
-        format!("{error}; {plan}")
     }
 }
 

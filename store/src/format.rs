@@ -62,15 +62,13 @@ impl Kind {
 
     /// Replaces a small file, atomically and durably, with a header, `body` and a checksum.
     pub fn save(self, disk: &dyn Disk, path: &str, body: &[u8]) -> Result<()> {
-        self.save_version(VERSION, disk, path, body)
+        save_sealed(disk, path, &self.seal(VERSION, body))
     }
 
-    pub fn save_version(self, version: u32, disk: &dyn Disk, path: &str, body: &[u8]) -> Result<()> {
+    pub fn seal(self, version: u32, body: &[u8]) -> Vec<u8> {
         let mut bytes = [&self.0[..], &version.to_le_bytes(), body].concat();
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
-        replace(disk, &format!("{path}.new"), path, &bytes)?;
-        let directory = path.rsplit_once('/').map_or("", |(directory, _)| directory);
-        disk.sync_directory(directory).context("sync the directory of", path)
+        bytes
     }
 
     /// Reads what `save` wrote.
@@ -91,6 +89,12 @@ impl Kind {
         }
         self.versioned_fields(covered)
     }
+}
+
+pub fn save_sealed(disk: &dyn Disk, path: &str, bytes: &[u8]) -> Result<()> {
+    replace(disk, &format!("{path}.new"), path, bytes)?;
+    let directory = path.rsplit_once('/').map_or("", |(directory, _)| directory);
+    disk.sync_directory(directory).context("sync the directory of", path)
 }
 
 fn first_version((version, fields): (u32, Fields<'_>)) -> Parsed<Fields<'_>> {

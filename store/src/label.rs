@@ -7,10 +7,12 @@ use spider_core::level::Level;
 use spider_core::storage::Result;
 
 use crate::disk::Disk;
-use crate::format::{FormatError, Kind, Parsed};
+use crate::format::{FormatError, Kind, Parsed, save_sealed};
 
 const KIND: Kind = Kind(b"SPID");
 pub const PATH: &str = "identity";
+/// Any two labels differ in more than twice as many bytes, since each ends in its checksum.
+const MAX_WRONG_BYTES: usize = 2;
 
 /// The replica that a directory belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +41,21 @@ pub struct Label {
 impl Label {
     pub fn new(identity: Identity) -> Self {
         Self { identity, phase: Phase::Creating, was_damaged: false, level: Level::FIRST }
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let Self { identity: Identity { cluster, replica }, phase, was_damaged, level } = *self;
+        KIND.seal(level.number(), &[&cluster.0[..], &replica.0, &[phase as u8, was_damaged.into()]].concat())
+    }
+
+    /// The label of this replica that these damaged bytes once were, if they still tell.
+    pub fn recognize(identity: Identity, bytes: &[u8]) -> Option<Self> {
+        let levels = (Level::FIRST.number()..=Level::NEWEST.number()).map(Level::new);
+        let label = |level, was_damaged| Self { identity, phase: Phase::Ready, was_damaged, level };
+        levels.flat_map(|level| [label(level, false), label(level, true)]).find(|label| {
+            let sound = label.encode();
+            sound.len() == bytes.len() && sound.iter().zip(bytes).filter(|(a, b)| a != b).count() <= MAX_WRONG_BYTES
+        })
     }
 
     pub fn decode(bytes: &[u8]) -> Parsed<Self> {
@@ -82,8 +99,6 @@ impl LabelFile {
         let mut label = self.lock();
         let mut next = *label;
         change(&mut next);
-        let Label { identity: Identity { cluster, replica }, phase, was_damaged, level } = next;
-        let body = [&cluster.0[..], &replica.0, &[phase as u8, was_damaged.into()]].concat();
-        KIND.save_version(level.number(), &*self.disk, PATH, &body).map(|()| *label = next)
+        save_sealed(&*self.disk, PATH, &next.encode()).map(|()| *label = next)
     }
 }

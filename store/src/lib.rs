@@ -9,19 +9,23 @@ extern crate self as spider_store;
 
 mod data_dir;
 mod disk;
+mod findings;
 mod format;
 mod index;
 mod label;
 mod log;
+mod remains;
 mod state;
 #[cfg(test)]
 mod tests;
+mod wreck;
 
 pub use data_dir::{Contents, DataDir, OpenError};
-pub use disk::MemoryDisk;
+pub use disk::{MemoryDisk, is_disk_failure};
 pub use format::FormatError;
 pub use label::Identity;
 pub use log::SegmentLog;
+pub use remains::Remains;
 pub use state::ChunkStore;
 pub use state::chunk::{Entry, MAX_CHUNK_BYTES, chunk_entries};
 pub use state::manifest::{ChunkRef, Manifest};

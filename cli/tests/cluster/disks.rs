@@ -93,7 +93,7 @@ fn cut_in_half(bytes: &mut [u8]) -> &[u8] {
 }
 
 #[test]
-fn p10_a_replica_with_damaged_files_sets_them_aside_and_rebuilds() {
+fn p10_a_replica_whose_files_are_all_damaged_rebuilds() {
     type Damage = fn(&mut [u8]) -> &[u8];
     let (mut cluster, load) = start("");
     let follower = cluster.followers().remove(0);
@@ -108,7 +108,7 @@ fn p10_a_replica_with_damaged_files_sets_them_aside_and_rebuilds() {
         cluster.revive(victim);
         load.advance(10);
         cluster.wait_until_healthy();
-        assert!(data.join("damaged").exists());
+        assert!(data.join("damaged/log").exists() && !data.join("damaged/store").exists());
         assert!(fs::read_to_string(cluster.path(victim).join("log")).unwrap().contains("damaged"));
     }
     load.finish();

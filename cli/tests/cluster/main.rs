@@ -7,6 +7,7 @@ mod backup;
 mod clients;
 mod crashes;
 mod cut_off;
+mod damage;
 mod data;
 mod dev;
 mod disks;

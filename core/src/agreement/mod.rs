@@ -274,7 +274,7 @@ impl Replica for Agreement {
         if let Some(replica) = self.ledger.genesis.index_of(&key) {
             self.pbft.connected(replica, &mut self.out);
             self.probes.connected(replica);
-            self.checkpoints.ask_soon();
+            self.checkpoints.connected(&key);
         } else if let Some(pair) = self.channels.of_member(&key) {
             pair.requests.connected();
             pair.commits.connected(&key);

@@ -16,8 +16,17 @@ const STALL: Duration = Duration::from_secs(1);
 
 impl Checkpoints {
     /// Another group's word counts only then, so that no group can push a checkpoint on a healthy replica.
-    pub fn needs_other_groups(&self) -> bool {
+    pub(super) fn is_stranded(&self) -> bool {
         self.needed.is_some() || self.diverged
+    }
+
+    /// Whether to link to other groups, for a checkpoint or for a chunk that no member has.
+    pub fn needs_other_groups(&self) -> bool {
+        self.is_stranded() || self.unrepaired() > 0
+    }
+
+    pub fn is_fetching(&self) -> bool {
+        self.transfer.is_some() || self.installing
     }
 
     /// The paper's `fetch_cp`: get a checkpoint from `seq` on. `None` withdraws the need.
@@ -29,9 +38,9 @@ impl Checkpoints {
     }
 
     pub fn on_chunk(&mut self, from: PublicKey, chunk: Chunk, store: &mut dyn Store) -> Result<(), Fault> {
-        if let Some(transfer) = &mut self.transfer {
-            self.counts.transferred_bytes += transfer.on_chunk(from, chunk, store)? as u64;
-        }
+        let repaired = self.repairs.on_chunk(from, &chunk, store);
+        let fetched = self.transfer.as_mut().map_or(Ok(0), |transfer| transfer.on_chunk(from, chunk, store));
+        self.counts.transferred_bytes += repaired?.max(fetched?) as u64;
         Ok(())
     }
 
@@ -46,8 +55,9 @@ impl Checkpoints {
         out: &mut Outbox,
     ) {
         self.pins.expire(now, store);
+        self.repair(now, others, store, out);
         let Some(claims) = self.claims.as_ref().filter(|_| !self.installing) else { return };
-        if !self.needs_other_groups() {
+        if !self.is_stranded() {
             self.foreign.clear();
         }
         let own = self.certified.values().next_back();

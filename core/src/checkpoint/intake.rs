@@ -52,6 +52,14 @@ impl Checkpoints {
             .then(|| self.intake.get_or_insert_with(|| Intake { manifest, missing: [manifest].into(), partial: None }))
     }
 
+    /// Tells which restore takes chunks now. Those of the last one go, unless they were adopted.
+    pub fn follow_restore(&mut self, manifest: Option<Digest>, store: &mut dyn Store) {
+        if let Some(ended) = std::mem::replace(&mut self.restore, manifest).filter(|_| manifest.is_none()) {
+            self.intake = None;
+            store.cancel_transfer(&ended);
+        }
+    }
+
     /// What this replica lacks of the ordered restore with this manifest.
     pub fn restore_needs(&mut self, manifest: Digest) -> RestoreNeeds {
         let Some(Intake { missing, .. }) = self.intake(manifest) else { return RestoreNeeds::default() };

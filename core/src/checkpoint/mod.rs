@@ -4,6 +4,7 @@ mod claims;
 mod fetching;
 mod intake;
 mod pins;
+mod repair;
 mod transfer;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -15,14 +16,14 @@ pub use self::claims::{Certified, Signers};
 use self::claims::{Claim, Claims};
 use self::intake::Intake;
 use self::pins::Pins;
+use self::repair::Repairs;
 use self::transfer::Transfer;
 use crate::crypto::{Digest, PublicKey, Signer, Verified, encode};
 use crate::node::Peer;
 use crate::outbox::{Fault, Offence, Outbox};
-use crate::storage::{CheckpointId, Result, Store, StoreEvent, decode_stored};
+use crate::storage::{CheckpointId, Result, STABLE_NOTE, Store, StoreEvent, decode_stored};
 use crate::types::{GroupId, Interval, Seq};
 
-const STABLE_NOTE: &str = "stable";
 const DIVERGED_NOTE: &str = "diverged";
 const ASK_PERIOD: Duration = Duration::from_millis(500);
 /// Superseded checkpoints stay this long, and at most this many, so that a distant replica can finish fetching one.
@@ -55,6 +56,8 @@ pub struct Checkpoints {
     /// The newest certificate of each other group, while this replica cannot go on without a checkpoint.
     foreign: BTreeMap<GroupId, Verified<Certified>>,
     stable: Option<Verified<Certified>>,
+    /// No checkpoint before this one becomes stable.
+    floor: Seq,
     superseded: VecDeque<(Seq, Duration)>,
     /// The replicas that have shown a certificate, so that they probably hold it, with its sequence number.
     offers: BTreeMap<PublicKey, Seq>,
@@ -64,7 +67,10 @@ pub struct Checkpoints {
     progress: (Seq, Duration),
     transfer: Option<Transfer>,
     intake: Option<Intake>,
+    /// The manifest of the restore that is open.
+    restore: Option<Digest>,
     pins: Pins,
+    repairs: Repairs,
     installing: bool,
     /// What is being installed is a restore, which this checkpoint completes.
     adopting: Option<Seq>,
@@ -83,6 +89,7 @@ impl Checkpoints {
             claims: None,
             certified: stable.iter().map(|stable| (stable.id.seq, stable.clone())).collect(),
             stable,
+            floor: Seq(0),
             foreign: BTreeMap::new(),
             superseded: VecDeque::new(),
             offers: BTreeMap::new(),
@@ -90,7 +97,9 @@ impl Checkpoints {
             progress: Default::default(),
             transfer: None,
             intake: None,
+            restore: None,
             pins: Pins::default(),
+            repairs: Repairs::default(),
             installing: false,
             adopting: None,
             diverged: store.note(DIVERGED_NOTE)?.is_some_and(|flag| !flag.is_empty()),
@@ -98,6 +107,10 @@ impl Checkpoints {
             ask: Interval::new(ASK_PERIOD),
             counts: Counts::default(),
         })
+    }
+
+    pub fn not_before(self, floor: Seq) -> Self {
+        Self { floor, ..self }
     }
 
     /// The last checkpoint that was stable here. An install may have taken the store past it since.
@@ -133,8 +146,14 @@ impl Checkpoints {
         !self.installing && !self.diverged
     }
 
-    pub fn ask_soon(&mut self) {
+    fn ask_soon(&mut self) {
         self.ask = Interval::new(ASK_PERIOD);
+    }
+
+    /// What was asked of this replica before its link came up is lost.
+    pub fn connected(&mut self, replica: &PublicKey) {
+        self.ask_soon();
+        self.repairs.connected(replica);
     }
 
     /// The host has emptied the store.
@@ -182,7 +201,7 @@ impl Checkpoints {
                 let certified = claims.signers.verify(unchecked, &self.signer)?;
                 self.keep(certified, out);
             }
-        } else if !self.needs_other_groups() {
+        } else if !self.is_stranded() {
             return Ok(());
         } else if self.foreign.get(&unchecked.group).is_none_or(|known| known.id.seq < seq) {
             let signers = foreign(unchecked.group).ok_or(Offence::Unexpected)?;
@@ -279,7 +298,7 @@ impl Checkpoints {
         for held in store.checkpoints() {
             let Some(certified) = self.certified.get(&held.seq) else { continue };
             if certified.id == held {
-                newest = Some(certified.clone());
+                newest = Some(certified.clone()).filter(|_| held.seq >= self.floor);
             } else if self.is_own(certified.group) {
                 let (seq, own, stable) = (held.seq.0, held.digest, certified.id.digest);
                 tracing::error!(seq, %own, %stable, "this replica's state has diverged; it stops serving and repairs itself");
@@ -313,5 +332,7 @@ impl Checkpoints {
         let Counts { checkpoints, transfers, transferred_bytes, divergences } = self.counts;
         (status.checkpoints, status.transfers) = (checkpoints, transfers);
         (status.transferred_bytes, status.divergences) = (transferred_bytes, divergences);
+        status.damaged_chunks = self.repairs.found;
+        status.repaired_chunks = self.repairs.found.saturating_sub(self.repairs.remaining() as u64);
     }
 }

@@ -1,37 +1,44 @@
 //! The states that running backups read, which outlive the checkpoints around them.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use spider_proto::Certificate;
 
 use super::Checkpoints;
-use crate::crypto::Digest;
-use crate::storage::{Result, Store};
+use crate::crypto::{Digest, PublicKey};
+use crate::storage::{CheckpointId, Result, Store};
 use crate::types::Seq;
 
 /// A backup renews its pin every second.
 const PIN_LIFE: Duration = Duration::from_secs(60);
 const MAX_PINS: usize = 8;
+const MAX_PINS_PER_CLIENT: usize = 4;
 /// Writing down where it stands holds a replica up, so one that is moving does so at most this often.
 const STANDING_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Pins {
-    /// Manifests, with the time of their last renewal.
-    renewed: BTreeMap<Digest, Duration>,
-    /// The last standing state that was signed, and when.
-    standing: Option<(Seq, Digest, Duration)>,
+    /// Each client's manifests, with the time of their last renewal.
+    renewed: BTreeMap<(PublicKey, Digest), Duration>,
+    /// The last standing state that was signed, while it is pinned.
+    standing: Option<CheckpointId>,
+    next_standing_at: Duration,
 }
 
 impl Pins {
-    pub fn renew(&mut self, now: Duration, manifest: Digest, store: &mut dyn Store) {
-        self.renewed.insert(manifest, now);
-        if self.renewed.len() > MAX_PINS {
-            let stalest = self.renewed.iter().filter(|(other, _)| **other != manifest).min_by_key(|(_, at)| **at);
-            stalest.map(|(digest, _)| *digest).into_iter().for_each(|digest| _ = self.renewed.remove(&digest));
+    /// Room is made at the cost of the client with the most pins, so none can take another's only one.
+    fn renew(&mut self, now: Duration, client: PublicKey, manifest: Digest) {
+        self.renewed.insert((client, manifest), now);
+        let share = |of: &PublicKey| self.renewed.keys().filter(|(holder, _)| holder == of).count();
+        if self.renewed.len() > MAX_PINS || share(&client) > MAX_PINS_PER_CLIENT {
+            let rank = |(pin, at): &(&(PublicKey, Digest), &Duration)| {
+                (share(&pin.0), pin.0 == client, pin.1 != manifest, Reverse(**at))
+            };
+            let victim = self.renewed.iter().max_by_key(rank).map(|(pin, _)| *pin);
+            victim.into_iter().for_each(|pin| _ = self.renewed.remove(&pin));
         }
-        self.apply(store);
     }
 
     pub fn expire(&mut self, now: Duration, store: &mut dyn Store) {
@@ -41,26 +48,54 @@ impl Pins {
     }
 
     fn apply(&mut self, store: &mut dyn Store) {
-        self.standing.take_if(|(_, digest, _)| !self.renewed.contains_key(digest));
-        store.pin(&self.renewed.keys().copied().collect::<Vec<_>>());
+        let manifests: Vec<_> = self.renewed.keys().map(|(_, manifest)| *manifest).collect();
+        self.standing.take_if(|standing| !manifests.contains(&standing.digest));
+        store.pin(&manifests);
     }
 }
 
 impl Checkpoints {
-    pub fn pin(&mut self, now: Duration, manifest: Digest, store: &mut dyn Store) {
-        self.pins.renew(now, manifest, store);
+    pub fn pin(&mut self, now: Duration, client: PublicKey, manifest: Digest, store: &mut dyn Store) {
+        self.pins.renew(now, client, manifest);
+        self.pins.apply(store);
     }
 
     /// Signs the application's state as it is after batch `seq`, and pins it. Gives nothing while the store is busy.
-    pub fn sign_standing(&mut self, now: Duration, seq: Seq, store: &mut dyn Store) -> Result<Option<Certificate>> {
-        let Some(claims) = self.claims.as_ref().filter(|_| self.is_usable()) else { return Ok(None) };
-        let digest = match self.pins.standing {
-            Some((signed, digest, _)) if signed == seq => digest,
-            Some((_, _, at)) if now < at + STANDING_PAUSE => return Ok(None),
-            _ if store.backlog() > 0 => return Ok(None),
-            _ => self.pins.standing.insert((seq, store.preview(seq)?, now)).1,
+    pub fn sign_standing(
+        &mut self,
+        now: Duration,
+        client: PublicKey,
+        seq: Seq,
+        store: &mut dyn Store,
+    ) -> Result<Option<Certificate>> {
+        let id = match self.pins.standing {
+            _ if !self.is_usable() || self.claims.is_none() => return Ok(None),
+            Some(standing) if standing.seq == seq => standing,
+            _ if now < self.pins.next_standing_at || store.backlog() > 0 => return Ok(None),
+            _ => {
+                self.pins.next_standing_at = now + STANDING_PAUSE;
+                *self.pins.standing.insert(CheckpointId { seq, digest: store.preview(seq)? })
+            }
         };
-        self.pins.renew(now, digest, store);
-        Ok(Some(claims.sign_standing(crate::storage::CheckpointId { seq, digest }, &self.signer)))
+        self.pin(now, client, id.digest, store);
+        Ok(self.claims.as_ref().map(|claims| claims.sign_standing(id, &self.signer)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_client_displaces_the_only_pin_of_another() {
+        let (mut pins, backup) = (Pins::default(), (PublicKey([0; 32]), Digest([0; 32])));
+        pins.renew(Duration::ZERO, backup.0, backup.1);
+        for step in 1..200 {
+            let client = PublicKey([1 + step / 16; 32]);
+            pins.renew(Duration::from_millis(step.into()), client, Digest([step; 32]));
+            let share = pins.renewed.keys().filter(|(holder, _)| *holder == client).count();
+            assert!(pins.renewed.contains_key(&backup) && pins.renewed.len() <= MAX_PINS);
+            assert!(share <= MAX_PINS_PER_CLIENT && (share > 0 || step / 16 >= 7), "{share} at step {step}");
+        }
     }
 }

@@ -44,6 +44,7 @@ impl Executor {
 
     /// Whether the next batch may run. It first starts an adoption that has become possible.
     pub fn is_ready(&mut self, checkpoints: &mut Checkpoints, store: &mut dyn Store) -> bool {
+        checkpoints.follow_restore(self.wanted(), store);
         if let Some(manifest) = self.wanted().filter(|_| self.awaits_adoption) {
             self.awaits_adoption = !checkpoints.adopt(manifest, self.seq(), store);
         }
@@ -68,14 +69,14 @@ impl Executor {
             }
             Kind::AskChunk(digest) => return checkpoints.on_ask_chunk(peer, &digest, store, out),
             Kind::Pin(manifest) => {
-                checkpoints.pin(now, Digest::parse(&manifest).ok_or(Offence::Malformed)?, store);
+                checkpoints.pin(now, key, Digest::parse(&manifest).ok_or(Offence::Malformed)?, store);
                 None
             }
             Kind::AskStanding(_) => {
                 if !self.is_restoring()
                     && !self.has_just_restored()
                     && out.has_room(peer)
-                    && let Some(share) = checkpoints.sign_standing(now, self.seq(), store)?
+                    && let Some(share) = checkpoints.sign_standing(now, key, self.seq(), store)?
                 {
                     out.answer_bulk(peer, Kind::Standing(share));
                 }

@@ -13,10 +13,9 @@ use crate::level::Level;
 use crate::node::Peer;
 use crate::outbox::Fault;
 use crate::registry::{agreement_members, member_keys};
-use crate::storage::{Result, StorageError, decode_stored};
+use crate::storage::{DIRECTORY_NOTE, Result, StorageError, decode_stored};
 use crate::types::{GroupId, Interval, Position, ReplicaIndex, Seq};
 
-const DIRECTORY_NOTE: &str = "directory";
 const PROOF_PERIOD: Duration = Duration::from_secs(1);
 
 pub struct Membership {

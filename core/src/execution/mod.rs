@@ -183,7 +183,7 @@ impl Replica for Execution {
     fn connected(&mut self, _now: Now, peer: Peer) {
         let Peer::Replica(key) = peer else { return };
         if self.genesis.index_of(&key).is_none() {
-            return self.checkpoints.ask_soon();
+            return self.checkpoints.connected(&key);
         }
         self.out.send(key, message::Kind::AskDirectory(self.directory.version()));
         if let Some(membership) = &mut self.membership {

@@ -117,6 +117,10 @@ impl MemoryDisk {
         files
     }
 
+    pub fn contents(&self, path: &str) -> Option<Vec<u8>> {
+        self.read(path).ok()
+    }
+
     /// Flips one bit of some file, and returns the file's path. The bit may be one that is never read.
     pub fn flip_bit(&self) -> Option<String> {
         let mut files = self.files();

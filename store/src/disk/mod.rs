@@ -58,6 +58,17 @@ pub fn classify(error: &io::Error, message: String) -> StorageError {
     }
 }
 
+/// Whether the disk is full, read-only or failing, as opposed to a path or a permission being wrong.
+pub fn is_disk_failure(error: &io::Error) -> bool {
+    use ErrorKind::*;
+    matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge | ReadOnlyFilesystem) || is_unreadable(error)
+}
+
+/// `EIO`, which is how a bad sector shows. It has no `ErrorKind`.
+pub fn is_unreadable(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(5)
+}
+
 /// Gives `path` these contents, which are synced before they get the name. The caller syncs the directory.
 pub fn replace(disk: &dyn Disk, scratch: &str, path: &str, bytes: &[u8]) -> Result<()> {
     // After a power loss the scratch name may still lead to the file that it was renamed to.

@@ -92,7 +92,8 @@ fn inspect(sector: &Sector, segment: u32, position: usize) -> Found {
 
 /// The whole frames of a segment.
 pub struct Scan {
-    pub records: Vec<Bytes>,
+    /// Each with its `until`.
+    pub records: Vec<(Seq, Bytes)>,
     pub until: Seq,
     /// The sectors at which the last frame starts and ends.
     pub last: usize,
@@ -106,8 +107,9 @@ pub fn scan(bytes: &[u8], segment: u32) -> Parsed<Scan> {
     while let Some(payload) = read_frame(sectors, segment, scan.end)? {
         let mut fields = Fields(Fields(&payload).bytes()?);
         while !fields.0.is_empty() {
-            scan.until = scan.until.max(Seq(fields.u64()?));
-            scan.records.push(Bytes::copy_from_slice(fields.bytes()?));
+            let until = Seq(fields.u64()?);
+            scan.until = scan.until.max(until);
+            scan.records.push((until, Bytes::copy_from_slice(fields.bytes()?)));
         }
         scan.last = scan.end;
         scan.end += payload.len() / PAYLOAD_BYTES;

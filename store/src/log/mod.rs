@@ -74,8 +74,8 @@ impl SegmentLog {
         save_list(disk, &VecDeque::new())
     }
 
-    /// The log and its records, all of which are durable.
-    pub(crate) fn open(disk: Arc<dyn Disk>, options: Options) -> Result<(Self, Vec<Bytes>)> {
+    /// The log and its records with their `until`, all of which are durable.
+    pub(crate) fn open(disk: Arc<dyn Disk>, options: Options) -> Result<(Self, Vec<(Seq, Bytes)>)> {
         let mut segments: VecDeque<_> = LIST.load(&*disk, LIST_PATH, |fields| fields.list(Segment::parse))?;
         disk.sync_directory(DIRECTORY).context("sync", DIRECTORY)?;
         let (mut records, mut last_file) = (Vec::new(), None);

@@ -1,20 +1,20 @@
 //! The store's files: chunks and manifests named by their hashes, and the catalog that says which of them count.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
+use std::ops::Bound;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
-use bytes::Bytes;
 use spider_core::crypto::Digest;
 use spider_core::storage::{Result, StorageError};
 
+use super::catalog::{Listing, Notes};
 use super::manifest::Manifest;
-use crate::disk::{Context, Disk, replace};
-use crate::format::{Fields, FormatError, Kind, Parsed, put_bytes, put_count};
+use crate::disk::{Context, Disk, is_unreadable, replace};
+use crate::findings::Findings;
+use crate::format::FormatError;
 
 pub const DIRECTORY: &str = "store";
-const CHUNKS: &str = "store/chunks";
-const CATALOG_PATH: &str = "store/catalog";
-const CATALOG: Kind = Kind(b"SPCA");
+pub const CHUNKS: &str = "store/chunks";
 
 /// Each thread writes new files under a name of its own.
 #[derive(Clone, Copy)]
@@ -29,7 +29,7 @@ pub struct Catalog {
     /// Oldest first.
     pub checkpoints: Vec<Arc<Manifest>>,
     pub target: Option<Arc<Manifest>>,
-    pub notes: BTreeMap<Vec<u8>, Bytes>,
+    pub notes: Notes,
 }
 
 impl Catalog {
@@ -39,34 +39,24 @@ impl Catalog {
     }
 
     fn save(&self, disk: &dyn Disk) -> Result<()> {
-        let mut body = Vec::new();
-        for manifests in [self.checkpoints.as_slice(), self.target.as_slice()] {
-            put_count(&mut body, manifests.len());
-            body.extend(manifests.iter().flat_map(|manifest| manifest.id().digest.0));
-        }
-        put_count(&mut body, self.notes.len());
-        for (name, value) in &self.notes {
-            put_bytes(&mut body, name);
-            put_bytes(&mut body, value);
-        }
-        CATALOG.save(disk, CATALOG_PATH, &body)
+        let digest = |manifest: &Arc<Manifest>| manifest.id().digest;
+        let (checkpoints, target) = (self.checkpoints.iter().map(digest).collect(), self.target.as_ref().map(digest));
+        Listing { checkpoints, target, notes: self.notes.clone() }.save(disk)
     }
 
     fn load(disk: &dyn Disk) -> Result<Self> {
-        let note = |fields: &mut Fields| Ok((fields.bytes()?.to_vec(), Bytes::copy_from_slice(fields.bytes()?)));
-        let digests = |fields: &mut Fields| -> Parsed<Vec<Digest>> { fields.list(Fields::digest) };
-        let (checkpoints, target, notes) =
-            CATALOG.load(disk, CATALOG_PATH, |fields| Ok((digests(fields)?, digests(fields)?, fields.list(note)?)))?;
+        let Listing { checkpoints, target, notes } = Listing::load(disk)?;
         let manifest = |digest: &Digest| {
             Manifest::decode(&read(disk, digest)?).map(Arc::new).map_err(|error| error.damage(&path(digest)))
         };
         let checkpoints = checkpoints.iter().map(manifest).collect::<Result<_>>()?;
-        Ok(Self { checkpoints, target: target.first().map(manifest).transpose()?, notes })
+        Ok(Self { checkpoints, target: target.as_ref().map(manifest).transpose()?, notes })
     }
 }
 
 pub struct Archive {
     pub disk: Arc<dyn Disk>,
+    pub findings: Findings,
     shelf: Mutex<Shelf>,
 }
 
@@ -86,33 +76,61 @@ pub fn path(digest: &Digest) -> String {
     format!("{CHUNKS}/{digest}")
 }
 
-fn read(disk: &dyn Disk, digest: &Digest) -> Result<Vec<u8>> {
+/// A chunk that the disk cannot read counts as damaged, since writing it anew mends a bad sector.
+pub fn checked(read: std::io::Result<Vec<u8>>, path: &str) -> Result<Vec<u8>> {
+    match read {
+        Err(error) if is_unreadable(&error) => Err(StorageError::Damaged(format!("cannot read {path}: {error}"))),
+        read => read.context("read", path),
+    }
+}
+
+/// A whole file, checked against its name.
+pub fn read(disk: &dyn Disk, digest: &Digest) -> Result<Vec<u8>> {
     let path = path(digest);
-    let bytes = disk.read(&path).context("read", &path)?;
+    let bytes = checked(disk.read(&path), &path)?;
     if Digest::of(&bytes) == *digest { Ok(bytes) } else { Err(FormatError::Checksum.damage(&path)) }
+}
+
+/// The file is durable after `sync`.
+pub fn write(disk: &dyn Disk, writer: Writer, digest: &Digest, bytes: &[u8]) -> Result<()> {
+    let scratch = match writer {
+        Writer::Transfer => "store/chunks/fetched.new",
+        Writer::Worker => "store/chunks/saved.new",
+    };
+    replace(disk, scratch, &path(digest), bytes)
+}
+
+pub fn sync(disk: &dyn Disk) -> Result<()> {
+    disk.sync_directory(CHUNKS).context("sync", CHUNKS)
+}
+
+pub fn list(disk: &dyn Disk) -> Result<BTreeSet<Digest>> {
+    Ok(disk.list(CHUNKS).context("list", CHUNKS)?.iter().filter_map(|name| name.parse().ok()).collect())
+}
+
+pub fn create_directories(disk: &dyn Disk) -> Result<()> {
+    [DIRECTORY, CHUNKS].into_iter().try_for_each(|path| disk.create_directory(path).context("create", path))
 }
 
 impl Archive {
     pub fn create(disk: &dyn Disk) -> Result<()> {
-        for directory in [DIRECTORY, CHUNKS] {
-            disk.create_directory(directory).context("create", directory)?;
-        }
+        create_directories(disk)?;
         Catalog::default().save(disk)
     }
 
-    pub fn open(disk: Arc<dyn Disk>) -> Result<Self> {
+    pub fn open(disk: Arc<dyn Disk>, findings: Findings) -> Result<Self> {
         let catalog = Catalog::load(&*disk)?;
         // The last process may have died between a rename and its sync.
         for directory in [CHUNKS, DIRECTORY] {
             disk.sync_directory(directory).context("sync", directory)?;
         }
-        let names = disk.list(CHUNKS).context("list", CHUNKS)?;
-        let files: BTreeSet<Digest> = names.iter().filter_map(|name| name.parse().ok()).collect();
-        if let Some(lost) = catalog.checkpoints.iter().flat_map(|kept| kept.files()).find(|it| !files.contains(it)) {
-            return Err(StorageError::Damaged(format!("{} is missing", path(&lost))));
-        }
+        let mut files = list(&*disk)?;
+        let needed = catalog.checkpoints.iter().flat_map(|kept| kept.files());
+        needed.filter(|digest| files.insert(*digest)).for_each(|lost| findings.add(lost));
+        findings.retain(|digest| files.contains(digest));
         let pinned = catalog.checkpoints.iter().chain(&catalog.target).map(Arc::downgrade).collect();
-        Ok(Self { disk, shelf: Mutex::new(Shelf { catalog, released: Vec::new(), files, pinned, failure: None }) })
+        let shelf = Mutex::new(Shelf { catalog, released: Vec::new(), files, pinned, failure: None });
+        Ok(Self { disk, findings, shelf })
     }
 
     fn shelf(&self) -> MutexGuard<'_, Shelf> {
@@ -148,28 +166,41 @@ impl Archive {
     }
 
     pub fn add(&self, writer: Writer, digest: Digest, bytes: &[u8]) -> Result<()> {
-        let scratch = match writer {
-            Writer::Transfer => "store/chunks/fetched.new",
-            Writer::Worker => "store/chunks/saved.new",
-        };
-        replace(&*self.disk, scratch, &path(&digest), bytes)?;
+        write(&*self.disk, writer, &digest, bytes)?;
         self.shelf().files.insert(digest);
+        self.findings.close(&digest);
         Ok(())
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.disk.sync_directory(CHUNKS).context("sync", CHUNKS)
+        sync(&*self.disk)
     }
 
-    /// A whole file, checked against its name.
+    /// A whole file, checked against its name. A damaged one is noted for repair.
     pub fn read(&self, digest: &Digest) -> Result<Vec<u8>> {
-        read(&*self.disk, digest)
+        let bytes = read(&*self.disk, digest);
+        match bytes {
+            Ok(_) => self.findings.close(digest),
+            Err(StorageError::Damaged(_)) if self.has(digest) => self.findings.add(*digest),
+            Err(_) => {}
+        }
+        bytes
     }
 
-    /// Those of `digests` that have no file, each once.
+    /// Whether there is or should be such a file, sound or not.
+    pub fn has(&self, digest: &Digest) -> bool {
+        self.shelf().files.contains(digest)
+    }
+
+    /// The next file in the order of their names.
+    pub fn file_after(&self, digest: Option<Digest>) -> Option<Digest> {
+        self.shelf().files.range((digest.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded)).next().copied()
+    }
+
+    /// Those of `digests` that have no file or a damaged one, each once.
     pub fn missing(&self, digests: impl Iterator<Item = Digest>) -> Vec<Digest> {
-        let (shelf, mut seen) = (self.shelf(), BTreeSet::new());
-        digests.filter(|digest| !shelf.files.contains(digest) && seen.insert(*digest)).collect()
+        let mut seen = BTreeSet::new();
+        digests.filter(|digest| (!self.has(digest) || self.findings.has(digest)) && seen.insert(*digest)).collect()
     }
 
     /// Removes the files that nothing needs. Only the worker calls this, so it never meets a checkpoint half written.
@@ -189,6 +220,7 @@ impl Archive {
                 break;
             }
             shelf.files.remove(&digest);
+            self.findings.close(&digest);
             self.disk.remove(&path(&digest)).context("remove", &path(&digest))?;
         }
         Ok(())

@@ -2,6 +2,7 @@
 
 mod append;
 pub mod archive;
+pub mod catalog;
 pub mod chunk;
 pub mod manifest;
 mod overlay;
@@ -14,9 +15,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use spider_core::canary::Canary;
 use spider_core::crypto::Digest;
 use spider_core::level::Level;
-use spider_core::storage::{CheckpointId, ReadState, Result, Space, State, StorageError, Store, StoreEvent};
+use spider_core::storage::{
+    CheckpointId, ChunkDamage, ReadState, Result, Space, State, StorageError, Store, StoreEvent,
+};
 use spider_core::types::Seq;
 
 use self::archive::{Archive, Writer};
@@ -25,12 +29,13 @@ use self::manifest::Manifest;
 use self::overlay::Overlay;
 use self::runner::{Inline, Runner, Threaded};
 use self::worker::{Finished, Job, Outcome, Step, Worker};
-use crate::disk::{Context, Disk};
+use crate::disk::Context;
+use crate::findings::Findings;
 use crate::format::FormatError;
 use crate::label::LabelFile;
 use crate::{MemoryDisk, Options, index};
 
-const INDEX: &str = "store/index";
+pub const INDEX: &str = "store/index";
 
 /// The [`Store`] of a [`DataDir`](crate::DataDir).
 pub struct ChunkStore {
@@ -54,28 +59,28 @@ impl ChunkStore {
     pub fn in_memory(options: Options) -> Self {
         let disk = Arc::new(MemoryDisk::new(0));
         Archive::create(&*disk)
-            .and_then(|()| Self::open_inline(disk, options))
+            .and_then(|()| Self::open_inline(Archive::open(disk, Findings::default())?, options))
             .expect("a new memory disk has no faults")
     }
 
-    pub(crate) fn open_inline(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
-        let archive = Arc::new(Archive::open(disk)?);
+    pub(crate) fn open_inline(archive: Archive, options: Options) -> Result<Self> {
+        let archive = Arc::new(archive);
         let worker = Worker::open(archive.clone(), chunk_bytes(options), index::in_memory()?)?;
         Ok(Self::new(archive, worker.spaces().map(Overlay::new), Box::new(Inline::new(worker))))
     }
 
-    /// `root` is where `disk` is, for the index's engine, which opens its own files.
+    /// `root` is where the disk is, for the index's engine, which opens its own files.
     pub(crate) fn open_threaded(
-        disk: Arc<dyn Disk>,
+        archive: Archive,
         root: &Path,
         options: Options,
         wake: impl Fn() + Send + 'static,
     ) -> Result<Self> {
-        let archive = Arc::new(Archive::open(disk)?);
+        let archive = Arc::new(archive);
         let open = || Worker::open(archive.clone(), chunk_bytes(options), index::on_disk(&root.join(INDEX))?);
         // Not only after damage: an index whose creation was cut short fails to open with a plain I/O error.
         let worker = open().or_else(|error| {
-            if error == index::still_open() {
+            if error == index::still_open() || names(&error, archive::CHUNKS) {
                 return Err(error);
             }
             tracing::warn!(%error, "building the store's index afresh from its chunks");
@@ -117,8 +122,7 @@ impl ChunkStore {
     /// Ends the transfer, whose target must have all chunks of `spaces`.
     fn take_target(&mut self, spaces: &[Space]) -> Result<Arc<Manifest>> {
         let is_complete = |target: &Arc<Manifest>| {
-            let chunks = spaces.iter().flat_map(|space| target.chunks(*space));
-            self.archive.missing(chunks.map(|chunk| chunk.digest)).is_empty()
+            spaces.iter().flat_map(|space| target.chunks(*space)).all(|chunk| self.archive.has(&chunk.digest))
         };
         self.target.take().filter(is_complete).ok_or_else(|| StorageError::Io("no transfer is complete".into()))
     }
@@ -128,8 +132,17 @@ fn chunk_bytes(options: Options) -> usize {
     options.chunk_bytes.min(FULL_CHUNK_BYTES)
 }
 
+fn names(error: &StorageError, part: &str) -> bool {
+    matches!(error, StorageError::Damaged(why) if why.contains(part))
+}
+
+/// Whether the error comes from a check of a chunk or of the index, and not from making sense of sound bytes.
+pub fn is_in_files(error: &StorageError) -> bool {
+    names(error, archive::CHUNKS) || names(error, "the store's index")
+}
+
 /// What others sent says nothing of this disk, so it is never `Damaged`.
-fn unusable(what: &str, error: FormatError) -> StorageError {
+pub fn unusable(what: &str, error: FormatError) -> StorageError {
     StorageError::Io(format!("cannot use a transferred {what}: {error}"))
 }
 
@@ -151,6 +164,9 @@ impl Store for ChunkStore {
     }
 
     fn poll(&mut self) -> Result<Option<StoreEvent>> {
+        if Canary::DiscardOnDamage.is_loose() {
+            self.damage().open.iter().try_for_each(|digest| self.archive.read(digest).map(drop))?;
+        }
         let Some(Finished { outcome, manifest, spaces }) = self.next_finished(false)? else { return Ok(None) };
         self.spaces.iter_mut().zip(spaces).for_each(|(space, saved)| space.advance(saved));
         let id = manifest.id();
@@ -192,12 +208,24 @@ impl Store for ChunkStore {
     }
 
     fn chunk(&self, digest: &Digest) -> Result<Option<Bytes>> {
-        let is_kept = self
-            .pinned
-            .iter()
-            .chain(self.checkpoints.iter().rev())
-            .any(|kept| kept.files().any(|file| file == *digest));
-        is_kept.then(|| self.archive.read(digest).map(Bytes::from)).transpose()
+        let mut held = self.pinned.iter().chain(self.checkpoints.iter().rev()).chain(&self.target);
+        let is_kept = held.any(|kept| kept.files().any(|file| file == *digest));
+        if !is_kept || self.archive.findings.has(digest) {
+            return Ok(None);
+        }
+        match self.archive.read(digest) {
+            Err(StorageError::Damaged(_)) => Ok(None),
+            read => read.map(|bytes| Some(bytes.into())),
+        }
+    }
+
+    fn damage(&self) -> ChunkDamage {
+        self.archive.findings.report()
+    }
+
+    fn repair_chunk(&mut self, digest: Digest, data: Bytes) -> Result<()> {
+        self.archive.add(Writer::Transfer, digest, &data)?;
+        self.archive.sync()
     }
 
     fn begin_transfer(&mut self, manifest: Bytes) -> Result<Vec<Digest>> {
@@ -222,6 +250,12 @@ impl Store for ChunkStore {
         chunk_entries(&data).try_for_each(|entry| entry.map(drop)).map_err(|error| unusable("chunk", error))?;
         self.archive.add(Writer::Transfer, digest, &data)?;
         self.archive.sync()
+    }
+
+    fn cancel_transfer(&mut self, manifest: &Digest) {
+        if let Some(target) = self.target.take_if(|target| target.id().digest == *manifest) {
+            self.runner.submit(Job::Release(vec![target]));
+        }
     }
 
     fn install(&mut self, distrust: bool) {

@@ -5,14 +5,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, TryRecvError};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use spider_core::storage::{Result, StorageError};
 
 use super::worker::{Finished, Job, Worker};
 
-/// The pause before each check of an old chunk, which keeps that below 50 MiB/s.
-const CHECK_PAUSE: Duration = Duration::from_millis(20);
+/// The pause before each check of a chunk: below 50 MiB/s in the round after a start, and about 1 MiB/s from then on.
+const FIRST_SCRUB_PAUSE: Duration = Duration::from_millis(20);
+const SCRUB_PAUSE: Duration = Duration::from_secs(1);
+/// Without a thread there is no clock, so polls set the pace.
+const POLLS_PER_SCRUB: u64 = 32;
 
 pub trait Runner: Send {
     fn submit(&mut self, job: Job);
@@ -23,11 +26,12 @@ pub trait Runner: Send {
 pub struct Inline {
     worker: Worker,
     jobs: VecDeque<Job>,
+    polls: u64,
 }
 
 impl Inline {
     pub fn new(worker: Worker) -> Self {
-        Self { worker, jobs: VecDeque::new() }
+        Self { worker, jobs: VecDeque::new(), polls: 0 }
     }
 }
 
@@ -37,6 +41,10 @@ impl Runner for Inline {
     }
 
     fn next(&mut self, _wait: bool) -> Result<Option<Finished>> {
+        self.polls += 1;
+        if self.polls.is_multiple_of(POLLS_PER_SCRUB) {
+            self.worker.scrub();
+        }
         std::iter::from_fn(|| self.jobs.pop_front()).find_map(|job| self.worker.run(job).transpose()).transpose()
     }
 }
@@ -53,7 +61,8 @@ impl Threaded {
         let (jobs, inbox) = mpsc::channel();
         let (outbox, results) = mpsc::channel();
         let work = move || {
-            while let Some(result) = next_result(&mut worker, &inbox) {
+            let mut pace = Pace { pause: FIRST_SCRUB_PAUSE, due: Instant::now() + FIRST_SCRUB_PAUSE };
+            while let Some(result) = next_result(&mut worker, &inbox, &mut pace) {
                 let failed = result.is_err();
                 _ = outbox.send(result);
                 wake();
@@ -68,13 +77,24 @@ impl Threaded {
     }
 }
 
+/// When the next chunk is checked. Jobs do not put that off, or a busy store would never be checked.
+struct Pace {
+    pause: Duration,
+    due: Instant,
+}
+
 /// `None` once the store is closed.
-fn next_result(worker: &mut Worker, inbox: &Receiver<Job>) -> Option<Result<Finished>> {
+fn next_result(worker: &mut Worker, inbox: &Receiver<Job>, pace: &mut Pace) -> Option<Result<Finished>> {
     while !worker.stopping.load(Ordering::Relaxed) {
-        let job = if worker.has_unchecked() { inbox.recv_timeout(CHECK_PAUSE) } else { Ok(inbox.recv().ok()?) };
-        let result = match job {
+        if pace.due <= Instant::now() {
+            if !worker.scrub() {
+                pace.pause = SCRUB_PAUSE;
+            }
+            pace.due = Instant::now() + pace.pause;
+        }
+        let result = match inbox.recv_timeout(pace.due.saturating_duration_since(Instant::now())) {
             Ok(job) => worker.run(job).transpose(),
-            Err(RecvTimeoutError::Timeout) => worker.check_one().err().map(Err),
+            Err(RecvTimeoutError::Timeout) => None,
             Err(RecvTimeoutError::Disconnected) => break,
         };
         if result.is_some() {

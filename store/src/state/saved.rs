@@ -12,7 +12,7 @@ use super::archive;
 use super::chunk::{ENTRY_HEADER_BYTES, Entry};
 use super::manifest::Manifest;
 use crate::disk::{Context, Disk, File};
-use crate::index::{Record, Snapshot, mismatch};
+use crate::index::{Location, Record, Snapshot, mismatch};
 
 const MAX_OPEN_FILES: u64 = 512;
 
@@ -42,13 +42,20 @@ impl Saved {
         if let Some(value) = record.inline_value(key) {
             return Ok(Bytes::copy_from_slice(value));
         }
-        let (location, mut open) = (record.location, self.open.borrow_mut());
-        let slot = location.chunk % MAX_OPEN_FILES;
+        // A file that was open may have been replaced by a sound copy since.
+        self.read(key, record.location).or_else(|_| {
+            self.open.borrow_mut().remove(&(record.location.chunk % MAX_OPEN_FILES));
+            self.read(key, record.location)
+        })
+    }
+
+    fn read(&self, key: &[u8], location: Location) -> Result<Bytes> {
+        let (slot, mut open) = (location.chunk % MAX_OPEN_FILES, self.open.borrow_mut());
         if open.get(&slot).is_none_or(|chunk| chunk.number != location.chunk) {
             open.insert(slot, self.open_chunk(location.chunk)?);
         }
         let OpenChunk { path, file, .. } = &open[&slot];
-        let bytes = file.read_at(location.offset, location.size).context("read", path)?;
+        let bytes = archive::checked(file.read_at(location.offset, location.size), path)?;
         let entry = Entry::decode(&bytes).map_err(|error| error.damage(path))?;
         if entry.key != key || entry.value.is_none() || entry.size() != bytes.len() {
             return Err(mismatch());

@@ -56,8 +56,8 @@ pub struct Worker {
     chunk_bytes: usize,
     indexes: [Index; 2],
     newest: Arc<Manifest>,
-    /// The chunks that were there at the start, and that have not been checked since.
-    unchecked: Vec<Digest>,
+    /// The file that was checked last.
+    scrubbed: Option<Digest>,
 }
 
 fn empty() -> Arc<Manifest> {
@@ -67,8 +67,7 @@ fn empty() -> Arc<Manifest> {
 impl Worker {
     pub fn open(archive: Arc<Archive>, chunk_bytes: usize, indexes: [Index; 2]) -> Result<Self> {
         let newest = archive.catalog().checkpoints.pop().unwrap_or_else(empty);
-        let unchecked = newest.all_chunks().map(|chunk| chunk.digest).collect();
-        let mut worker = Self { stopping: Arc::default(), archive, chunk_bytes, indexes, newest, unchecked };
+        let mut worker = Self { stopping: Arc::default(), archive, chunk_bytes, indexes, newest, scrubbed: None };
         worker.archive.sweep()?;
         worker.catch_up([Source::Unknown; 2])?;
         Ok(worker)
@@ -147,15 +146,11 @@ impl Worker {
         Ok(())
     }
 
-    pub fn has_unchecked(&self) -> bool {
-        !self.unchecked.is_empty()
-    }
-
-    /// Checks one old chunk, so that damage is found while the peers still have good copies.
-    pub fn check_one(&mut self) -> Result<()> {
-        match self.unchecked.pop() {
-            Some(digest) if self.newest.files().any(|kept| kept == digest) => self.archive.read(&digest).map(drop),
-            _ => Ok(()),
-        }
+    /// Checks the next file, so that damage is found while the peers still have good copies. Returns false at the end
+    /// of each round.
+    pub fn scrub(&mut self) -> bool {
+        self.scrubbed = self.archive.file_after(self.scrubbed);
+        // The archive notes damage. Any other failure is for the next write to meet.
+        self.scrubbed.inspect(|digest| _ = self.archive.read(digest)).is_some()
     }
 }

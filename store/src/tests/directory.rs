@@ -134,15 +134,20 @@ fn an_index_that_is_behind_lost_or_damaged_is_repaired_from_the_chunks() {
 fn a_damaged_chunk_is_found_without_being_read() {
     let (root, directory) = real(Options::TINY);
     let mut store = store_of(&directory);
-    put_all(&mut store, Space::Application, 0..10, 0, 300);
+    put_all(&mut store, Space::Application, 0..2, 0, 300);
     save(&mut store, 1).unwrap();
     let digest = newest(&store).chunks(Space::Application)[0].digest;
     drop(store);
-    fs::write(root.path().join(format!("store/chunks/{digest}")), "rot").unwrap();
-    let mut store = store_of(&directory);
-    while store.poll().is_ok() {
-        std::thread::park();
+    let path = root.path().join(format!("store/chunks/{digest}"));
+    let (sound, mut store) = (fs::read(&path).unwrap(), store_of(&directory));
+    // The second time is after the round that follows a start.
+    for found in 1..=2 {
+        fs::write(&path, "rot").unwrap();
+        while store.damage().found < found {
+            std::thread::park_timeout(std::time::Duration::from_millis(10));
+        }
+        assert_eq!((store.damage().open, store.chunk(&digest), store.poll()), (vec![digest], Ok(None), Ok(None)));
+        store.repair_chunk(digest, sound.clone().into()).unwrap();
+        assert!(store.damage().open.is_empty() && store.chunk(&digest).unwrap().unwrap() == sound);
     }
-    assert!(matches!(store.poll(), Err(StorageError::Damaged(_))));
-    assert!(matches!(store.chunk(&digest), Err(StorageError::Damaged(_))));
 }

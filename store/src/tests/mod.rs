@@ -7,6 +7,7 @@ mod disk;
 mod formats;
 mod log;
 mod model;
+mod salvage;
 mod scale;
 mod transfer;
 

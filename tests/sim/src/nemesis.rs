@@ -22,6 +22,8 @@ enum Fault {
     Freeze,
     Wipe,
     Rot,
+    UnreadDamage,
+    DamagedIndex,
     BrokenDisk,
     Divergence,
     Partition,
@@ -64,6 +66,8 @@ impl Nemesis {
         let dice = &mut world.dice;
         let mut faults = vec![PowerCut, PowerCutWhileSending, Blackout, Kill, Resign, Freeze, Wipe, Rot, BrokenDisk];
         faults.extend([
+            UnreadDamage,
+            DamagedIndex,
             Partition,
             RegionCutOff,
             OneWayLoss,
@@ -163,6 +167,14 @@ impl Nemesis {
             Fault::Rot => {
                 world.rot(victim);
                 later(&mut world.dice, Remedy::Start(victim));
+            }
+            Fault::UnreadDamage => {
+                let count = world.dice.pick(&[1, 3, 20]);
+                world.rot_chunks(victim, count);
+            }
+            Fault::DamagedIndex => {
+                let group = if world.dice.percent(50) { world.group_of(victim).0 } else { vec![victim] };
+                group.into_iter().for_each(|id| world.damage_index(id));
             }
             Fault::BrokenDisk => {
                 let after = world.dice.within(0..20);

@@ -2,6 +2,7 @@
 
 use spider_core::level::{Level, Rule};
 use spider_core::proto::ReplicaStatus;
+use spider_core::storage::StorageError;
 
 use super::node::{Input, Process};
 use super::volume::{DiskFault, Volume};
@@ -42,13 +43,14 @@ impl World {
         self.nodes[id].volume.rot();
     }
 
-    pub(super) fn discard_damage(&mut self, id: NodeId) {
+    /// Ends the process. A mender runs next.
+    pub(super) fn meet_damage(&mut self, id: NodeId, error: &StorageError) {
         self.kill(id);
         let node = &mut self.nodes[id];
-        node.rebuilding = Some(node.checkpoint_seq);
-        if node.volume.set_aside(&self.genesis, &node.signer).is_err() {
-            self.wipe(id);
+        if node.volume.is_rotten() {
+            node.rebuilding = Some(node.checkpoint_seq);
         }
+        node.volume.mend_next(error.clone());
     }
 
     pub fn break_disk(&mut self, id: NodeId, fault: DiskFault) {

@@ -3,6 +3,7 @@
 mod agenda;
 mod calls;
 mod clock;
+mod damage;
 mod faults;
 mod installation;
 mod mailbox;

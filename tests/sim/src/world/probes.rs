@@ -10,7 +10,9 @@ use spider_core::crypto::Digest;
 use spider_core::level::Level;
 use spider_core::proto::Record;
 use spider_core::proto::record::Kind;
-use spider_core::storage::{CheckpointId, Log, ReadState, Result, Space, State, Store, StoreEvent};
+use spider_core::storage::{
+    CheckpointId, ChunkDamage, Log, ReadState, Result, Space, State, StorageError, Store, StoreEvent,
+};
 use spider_core::types::Seq;
 use spider_kv::KeyValueStore;
 use spider_store::{ChunkStore, SegmentLog};
@@ -43,6 +45,7 @@ pub struct Execution {
 struct Shared {
     observations: Mutex<Vec<Observation>>,
     diverge: AtomicBool,
+    damaged_index: AtomicBool,
 }
 
 #[derive(Clone, Default)]
@@ -55,6 +58,10 @@ impl Probe {
 
     pub fn take(&self) -> Vec<Observation> {
         std::mem::take(&mut self.0.observations.lock().expect("nothing panics under the lock"))
+    }
+
+    pub fn damage_index(&self) {
+        self.0.damaged_index.store(true, Ordering::Relaxed);
     }
 
     pub fn diverge(&self) {
@@ -120,6 +127,9 @@ impl ProbedStore {
 
 impl Store for ProbedStore {
     fn poll(&mut self) -> Result<Option<StoreEvent>> {
+        if self.probe.0.damaged_index.swap(false, Ordering::Relaxed) {
+            return Err(StorageError::Damaged("the store's index: a checksum fails".into()));
+        }
         if self.store.backlog() > 0 && self.dice.within(0..self.sloth + 1) > 0 {
             return Ok(None);
         }
@@ -168,6 +178,18 @@ impl Store for ProbedStore {
 
     fn add_chunk(&mut self, digest: Digest, data: Bytes) -> Result<()> {
         self.store.add_chunk(digest, data)
+    }
+
+    fn cancel_transfer(&mut self, manifest: &Digest) {
+        self.store.cancel_transfer(manifest);
+    }
+
+    fn damage(&self) -> ChunkDamage {
+        self.store.damage()
+    }
+
+    fn repair_chunk(&mut self, digest: Digest, data: Bytes) -> Result<()> {
+        self.store.repair_chunk(digest, data)
     }
 
     fn install(&mut self, distrust: bool) {

@@ -73,7 +73,7 @@ impl World {
         tracing::info!(%error, "storage error");
         match error {
             StorageError::Io(_) if self.nodes[id].volume.is_failing() => self.kill(id),
-            StorageError::Damaged(_) if self.nodes[id].volume.is_rotten() => self.discard_damage(id),
+            StorageError::Damaged(_) if self.nodes[id].volume.may_be_damaged() => self.meet_damage(id, error),
             _ if !self.is_correct(id) => self.wipe(id),
             _ => violation!(Durability, "{} has a sound disk and reports: {error}", self.name(id)),
         }
@@ -178,6 +178,11 @@ impl World {
         let now = node.clock.read(time);
         let (envelopes, wake_at) = match node.process.as_mut().expect("it is awake") {
             Process::Replica(replica) => match replica.flush(now) {
+                Ok(_) if replica.is_finished() => {
+                    self.checkers.tally.add("stores mended", 1);
+                    self.kill(id);
+                    return self.start(id);
+                }
                 Ok(envelopes) => (envelopes, replica.wake_at()),
                 Err(error) => return self.fail(id, &error),
             },

@@ -1,11 +1,11 @@
 //! A replica's disk, and the real log and store on it.
 
-use spider_core::crypto::Signer;
+use spider_core::crypto::{Digest, Signer};
 use spider_core::genesis::Genesis;
 use spider_core::node::Replica;
 use spider_core::storage::{Result, StorageError};
 use spider_core::types::Now;
-use spider_core::{agreement, execution};
+use spider_core::{agreement, execution, repair};
 use spider_kv::KeyValueStore;
 use spider_store::{Contents, DataDir, Identity, MemoryDisk, Options};
 
@@ -28,7 +28,13 @@ pub struct Volume {
     /// For how many polls, on average, the store keeps a checkpoint waiting.
     sloth: u64,
     is_failing: bool,
-    is_rotten: bool,
+    /// A flipped bit that counts among the group's faults: its file, and what that held after the flip.
+    flipped: Option<(String, Vec<u8>)>,
+    may_be_damaged: bool,
+    /// It outlasts a core, as it does in a real process.
+    directory: Option<DataDir>,
+    /// What ended the last core, for a mender to deal with.
+    damage: Option<StorageError>,
 }
 
 impl Volume {
@@ -37,18 +43,16 @@ impl Volume {
             disk: MemoryDisk::new(dice.any()),
             sloth: dice.pick(&[0, 0, 3, 12]),
             is_failing: false,
-            is_rotten: false,
+            flipped: None,
+            may_be_damaged: false,
+            directory: None,
+            damage: None,
         }
     }
 
-    fn directory(&self, genesis: &Genesis, signer: &Signer) -> Result<DataDir> {
-        let identity = Identity { cluster: genesis.cluster_id(), replica: signer.public_key() };
-        DataDir::in_memory(&self.disk, identity, Options::TINY)
-            .map_err(|error| StorageError::Damaged(error.to_string()))
-    }
-
+    /// Opens the replica or, after damage, its mender.
     pub fn open(
-        &self,
+        &mut self,
         genesis: &Genesis,
         signer: Signer,
         probe: &Probe,
@@ -56,7 +60,16 @@ impl Volume {
         nonce: u64,
         now: Now,
     ) -> Result<Box<dyn Replica>> {
-        let Contents { log, records, store } = self.directory(genesis, &signer)?.load(|| ())?;
+        let identity = Identity { cluster: genesis.cluster_id(), replica: signer.public_key() };
+        let open = || DataDir::in_memory(&self.disk, identity, Options::TINY).expect("the disk is this replica's");
+        let directory = self.directory.get_or_insert_with(open);
+        if let Some(error) = self.damage.take() {
+            let store = directory.salvage(&error)?;
+            self.flipped.take_if(|(path, _)| path.ends_with(".segment") && error.to_string().contains(&*path));
+            return repair::open(String::new(), genesis.clone(), signer, store, now);
+        }
+        let first_start = first_start && !directory.was_damaged();
+        let Contents { log, records, store } = directory.load(|| ())?;
         let store = Box::new(ProbedStore::new(store, probe.clone(), self.sloth, Dice::new(nonce)));
         let kv = KeyValueStore::from_parameters(&genesis.parameters().application).expect("the settings are valid");
         let (genesis, application) = (genesis.clone(), Box::new(ProbedApplication { store: kv, probe: probe.clone() }));
@@ -67,25 +80,52 @@ impl Volume {
         agreement::open(agreement::Setup { genesis, signer, store, log, records, application, first_start, nonce }, now)
     }
 
-    /// Gives up damaged contents, as the real driver does. An error leaves that to an operator.
-    pub fn set_aside(&mut self, genesis: &Genesis, signer: &Signer) -> Result<()> {
-        self.directory(genesis, signer)?.set_aside()?;
-        self.is_rotten = false;
-        Ok(())
+    pub fn mend_next(&mut self, error: StorageError) {
+        self.damage = Some(error);
     }
 
     pub fn cut_power(&mut self) {
+        (self.directory, self.damage) = (None, None);
         self.disk.power_loss();
     }
 
     /// Flips a bit, which may be one that is never read.
     pub fn rot(&mut self) {
-        self.disk.flip_bit();
-        self.is_rotten = true;
+        if !self.is_rotten() {
+            self.flipped = self.disk.flip_bit().and_then(|path| Some((path.clone(), self.disk.contents(&path)?)));
+            (self.may_be_damaged, self.directory) = (true, None);
+        }
     }
 
+    /// Whether the flipped bit is still there. A segment of the log is written in place, so its contents do not tell.
     pub fn is_rotten(&self) -> bool {
-        self.is_rotten
+        let is_there = |(path, bytes): &(String, Vec<u8>)| {
+            path.ends_with(".segment") || self.disk.contents(path).is_some_and(|now| now == *bytes)
+        };
+        self.flipped.as_ref().is_some_and(is_there)
+    }
+
+    pub fn may_be_damaged(&self) -> bool {
+        self.may_be_damaged
+    }
+
+    pub fn expect_damage(&mut self) {
+        self.may_be_damaged = true;
+    }
+
+    pub fn edit(&mut self, path: &str, edit: impl FnOnce(&mut Vec<u8>)) {
+        assert!(self.disk.edit(path, edit), "there is no file {path}");
+        self.expect_damage();
+    }
+
+    pub fn files(&self) -> Vec<String> {
+        self.disk.files().into_iter().map(|(path, _)| path).collect()
+    }
+
+    pub fn sound_chunks(&self) -> Vec<String> {
+        let named_for = |bytes: Vec<u8>| format!("store/chunks/{}", Digest::of(&bytes));
+        let chunks = self.files().into_iter().filter(|path| path.starts_with("store/chunks/"));
+        chunks.filter(|path| self.disk.contents(path).map(named_for).as_ref() == Some(path)).collect()
     }
 
     pub fn fail(&mut self, fault: DiskFault) {
@@ -115,6 +155,6 @@ impl Volume {
 
 /// A replica on a new disk that nobody watches, as if at its cluster's creation.
 pub fn open_unobserved(genesis: &Genesis, signer: Signer, seed: u64, now: Now) -> Box<dyn Replica> {
-    let volume = Volume::new(&mut Dice::new(seed));
+    let mut volume = Volume::new(&mut Dice::new(seed));
     volume.open(genesis, signer, &Probe::default(), true, seed, now).expect("a new disk has no faults")
 }

@@ -5,7 +5,7 @@ use spider_sim::{Property, run};
 
 const SEEDS: u64 = 400;
 
-fn assert_caught(canary: Canary, by: &[Property]) {
+pub fn assert_caught(canary: Canary, by: &[Property]) {
     release(Some(canary));
     let caught =
         (0..SEEDS).filter_map(|seed| run(seed).err()).find(|failure| by.iter().any(|&one| failure.breaks(one)));

@@ -4,6 +4,7 @@
 mod adversaries;
 mod canaries;
 mod clients;
+mod damage;
 mod durability;
 mod groups;
 mod leaders;

@@ -1,5 +1,7 @@
 //! A replica's data directory: whose it is, who has it open, and its log and store.
 
+mod salvage;
+
 use std::fs::{self, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -10,14 +12,15 @@ use bytes::Bytes;
 use spider_core::crypto::{Digest, PublicKey};
 use spider_core::storage::Result;
 
-use crate::disk::{Context, Disk, RealDisk};
+use crate::disk::{Context, Disk, RealDisk, is_disk_failure};
+use crate::findings::Findings;
 use crate::format::FormatError;
 use crate::label::{Identity, Label, LabelFile, PATH as LABEL_PATH, Phase};
 use crate::state::archive::{self, Archive};
 use crate::{ChunkStore, MemoryDisk, Options, SegmentLog, log};
 
 const LOCK_PATH: &str = "lock";
-const DAMAGED: &str = "damaged";
+pub const DAMAGED: &str = "damaged";
 const PARTS: [&str; 2] = [log::DIRECTORY, archive::DIRECTORY];
 
 /// Why a directory was refused. Nothing in it has changed.
@@ -34,6 +37,16 @@ pub enum OpenError {
     OtherReplica { path: PathBuf, found: PublicKey, expected: PublicKey },
     #[error("cannot use the data directory {path:?}: {cause}")]
     Unusable { path: PathBuf, cause: String },
+    /// The disk is full, read-only or failing, so a later try may succeed.
+    #[error("the disk failed: cannot open the data directory {path:?}: {cause}")]
+    DiskFailed { path: PathBuf, cause: String },
+}
+
+impl OpenError {
+    fn of(path: &Path, error: &io::Error, cause: String) -> Self {
+        let path = path.into();
+        if is_disk_failure(error) { Self::DiskFailed { path, cause } } else { Self::Unusable { path, cause } }
+    }
 }
 
 /// What a directory holds.
@@ -49,6 +62,8 @@ pub struct DataDir {
     disk: Arc<dyn Disk>,
     label: Arc<LabelFile>,
     options: Options,
+    findings: Findings,
+    riddle: Option<salvage::Riddle>,
     /// A real directory's path, and its lock.
     real: Option<(PathBuf, fs::File)>,
 }
@@ -56,7 +71,7 @@ pub struct DataDir {
 impl DataDir {
     /// Locks the directory, which is made if it is missing, and checks that it is this replica's.
     pub fn open(path: &Path, identity: Identity, options: Options) -> std::result::Result<Self, OpenError> {
-        let unusable = |error: io::Error| OpenError::Unusable { path: path.into(), cause: error.to_string() };
+        let unusable = |error: io::Error| OpenError::of(path, &error, error.to_string());
         let root = std::path::absolute(path).map_err(unusable)?;
         create_durably(&root).map_err(unusable)?;
         let lock = fs::File::options().append(true).create(true).open(root.join(LOCK_PATH)).map_err(unusable)?;
@@ -64,16 +79,17 @@ impl DataDir {
             TryLockError::WouldBlock => OpenError::InUse(path.into()),
             TryLockError::Error(error) => unusable(error),
         })?;
-        let disk = Arc::new(RealDisk { root: root.clone() });
-        let label = LabelFile::new(disk.clone(), Label::new(identity));
-        Self { disk, label, options, real: Some((root, lock)) }.check_owner(path)
+        Self::new(Arc::new(RealDisk { root: root.clone() }), identity, options, Some((root, lock))).check_owner(path)
     }
 
     /// The same on a simulated disk. The store then has no thread, and does its work inside `poll`.
     pub fn in_memory(disk: &MemoryDisk, identity: Identity, options: Options) -> std::result::Result<Self, OpenError> {
-        let disk = Arc::new(disk.clone());
+        Self::new(Arc::new(disk.clone()), identity, options, None).check_owner(Path::new("memory"))
+    }
+
+    fn new(disk: Arc<dyn Disk>, identity: Identity, options: Options, real: Option<(PathBuf, fs::File)>) -> Self {
         let label = LabelFile::new(disk.clone(), Label::new(identity));
-        Self { disk, label, options, real: None }.check_owner(Path::new("memory"))
+        Self { disk, label, options, findings: Findings::default(), riddle: None, real }
     }
 
     fn check_owner(self, path: &Path) -> std::result::Result<Self, OpenError> {
@@ -81,7 +97,7 @@ impl DataDir {
         let label = match self.disk.read(LABEL_PATH) {
             Ok(bytes) => Label::decode(&bytes),
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(self),
-            Err(error) => return Err(OpenError::Unusable { path, cause: format!("{LABEL_PATH}: {error}") }),
+            Err(error) => return Err(OpenError::of(&path, &error, format!("{LABEL_PATH}: {error}"))),
         };
         match label {
             Ok(Label { identity: found, .. }) if found.cluster != expected.cluster => {
@@ -102,7 +118,7 @@ impl DataDir {
     /// Opens the log and the store, which are empty in a new directory. Drop the last contents first.
     ///
     /// The store's thread calls `wake` whenever `poll` has news. After `StorageError::Damaged`, from here or from the
-    /// contents, call [`Self::set_aside`] and load again.
+    /// contents, call [`Self::salvage`].
     pub fn load(&self, wake: impl Fn() + Send + 'static) -> Result<Contents> {
         let disk = &*self.disk;
         let names = disk.list("").context("list", "the data directory")?;
@@ -131,9 +147,11 @@ impl DataDir {
             self.enter(Phase::Ready)?;
         }
         let (log, records) = SegmentLog::open(self.disk.clone(), self.options)?;
+        let records = records.into_iter().map(|(_, record)| record).collect();
+        let archive = Archive::open(self.disk.clone(), self.findings.clone())?;
         let store = match &self.real {
-            Some((root, _)) => ChunkStore::open_threaded(self.disk.clone(), root, self.options, wake)?,
-            None => ChunkStore::open_inline(self.disk.clone(), self.options)?,
+            Some((root, _)) => ChunkStore::open_threaded(archive, root, self.options, wake)?,
+            None => ChunkStore::open_inline(archive, self.options)?,
         };
         Ok(Contents { log, records, store: store.labelled(self.label.clone()) })
     }
@@ -145,7 +163,7 @@ impl DataDir {
         self.label.change(|label| (label.phase, label.was_damaged) = (Phase::SettingAside, true))
     }
 
-    /// Whether contents were ever set aside here. If so, empty contents do not mean that the replica never voted.
+    /// Whether a log was ever set aside here. If so, an empty one does not mean that the replica never voted.
     pub fn was_damaged(&self) -> bool {
         self.label.get().was_damaged
     }

@@ -1,0 +1,24 @@
+//! What the notes of a store prove, for a backup that is made without a cluster.
+
+use bytes::Bytes;
+use prost::Message;
+use spider_proto::{Basis, Certificate, Provenance};
+
+use crate::backup::Origin;
+use crate::genesis::Genesis;
+use crate::storage::{DIRECTORY_NOTE, STABLE_NOTE};
+
+/// The stable checkpoints of this cluster's application that some stores have noted. `notes` gives the note of a name
+/// from each store that has it.
+pub fn provenances(genesis: &Genesis, notes: impl Fn(&str) -> Vec<Bytes>) -> Vec<(Provenance, Origin)> {
+    let certificates = |name| notes(name).into_iter().filter_map(|bytes| Certificate::decode(bytes).ok());
+    let directories: Vec<_> = certificates(DIRECTORY_NOTE).map(Some).chain([None]).collect();
+    let prove = |claim: Certificate| {
+        directories.iter().cloned().find_map(|directory| {
+            let (genesis, claim) = (genesis.bytes().clone(), Some(claim.clone()));
+            let provenance = Provenance { genesis, directory, claim, basis: Basis::Stable.into() };
+            Origin::check(&provenance).ok().map(|origin| (provenance, origin))
+        })
+    };
+    certificates(STABLE_NOTE).filter_map(prove).collect()
+}
