@@ -58,6 +58,10 @@ impl<S: Ord + Copy> Budget<S> {
         }
     }
 
+    pub fn held_by(&self, source: S) -> usize {
+        self.used.get(&(source, None)).copied().unwrap_or(0)
+    }
+
     /// What all sources hold together.
     pub fn total(&self) -> usize {
         self.used.iter().filter(|((_, identity), _)| identity.is_none()).map(|(_, bytes)| bytes).sum()

@@ -6,13 +6,17 @@ use std::time::Duration;
 use spider_proto::{self as proto, Member, Message};
 
 use crate::crypto::PublicKey;
-use crate::limits::MIB;
+use crate::limits::{KIB, MIB};
 use crate::node::{Envelope, Peer, Stage};
 use crate::storage::StorageError;
 
 /// Large answers to small questions, per flush: for one peer, and for all clients together.
 const BULK_PER_PEER: usize = 12 * MIB;
 const BULK_FOR_CLIENTS: usize = 32 * MIB;
+/// Replies to ordered requests, per flush: for one identity, and for all together. A small one needs only the first.
+const REPLIES_PER_IDENTITY: usize = 8 * MIB;
+const REPLIES_IN_ALL: usize = 32 * MIB;
+const SMALL_REPLY_BYTES: usize = 16 * KIB;
 const MAX_TIMINGS: usize = 4096;
 
 /// Why a peer's message was refused.
@@ -110,6 +114,7 @@ pub struct Outbox {
     envelopes: Vec<Envelope>,
     bulk: BTreeMap<Peer, usize>,
     client_bulk: usize,
+    replied: (BTreeMap<PublicKey, usize>, usize),
     timings: Vec<(Stage, Duration)>,
     pub offences: Offences,
 }
@@ -152,6 +157,17 @@ impl Outbox {
         self.answer(to, message);
     }
 
+    /// Replies have room of their own, which no weak read uses up. One that finds none is dropped, and asked for again.
+    pub fn reply(&mut self, to: Peer, reply: proto::Reply) {
+        let (Peer::Client { key, .. } | Peer::Replica(key)) = to;
+        let bytes = prost::Message::encoded_len(&reply) + size_of::<Envelope>();
+        let (own, all) = (self.replied.0.entry(key).or_default(), &mut self.replied.1);
+        if *own < REPLIES_PER_IDENTITY && (bytes <= SMALL_REPLY_BYTES || *all < REPLIES_IN_ALL) {
+            (*own, *all) = (*own + bytes, *all + bytes);
+            self.answer(to, proto::message::Kind::Reply(reply));
+        }
+    }
+
     pub fn blame(&mut self, replica: PublicKey, offence: Offence) {
         self.offences.count(Some(replica), offence);
     }
@@ -179,7 +195,7 @@ impl Outbox {
 
     pub fn take(&mut self) -> Vec<Envelope> {
         self.bulk.clear();
-        self.client_bulk = 0;
+        (self.client_bulk, self.replied) = Default::default();
         std::mem::take(&mut self.envelopes)
     }
 }

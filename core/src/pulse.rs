@@ -25,13 +25,9 @@ impl Pulse {
         }
     }
 
-    pub fn silence(&self, now: Duration) -> Duration {
-        now.saturating_sub(self.since)
-    }
-
     /// Zero while time moves. After a start, it is not known to move until a batch has come.
     pub fn still_ms(&self, now: Duration) -> u64 {
-        let silence = self.silence(now);
+        let silence = now.saturating_sub(self.since);
         if self.elapsed_ms.is_some() && silence < self.patience { 0 } else { (silence.as_millis() as u64).max(1) }
     }
 }

@@ -2,18 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use prost::Message as _;
-use spider_proto::{Message, Reply, message};
+use spider_proto::{Message, Reply};
 
 use crate::crypto::PublicKey;
-use crate::limits::KIB;
 use crate::node::Peer;
 use crate::outbox::Outbox;
 use crate::refusal::to_send;
 use crate::types::SessionId;
-
-/// A reply of this size is sent even when other clients' large ones have used up the room.
-const SMALL_REPLY_BYTES: usize = 16 * KIB;
 
 /// One route for each connection that has said hello, so the driver's cap on connections bounds them.
 #[derive(Debug, Default)]
@@ -37,12 +32,10 @@ impl Routes {
         }
     }
 
-    /// Any replica that the client is connected to replies, whichever group the request named. A large reply for which
-    /// this flush has no room is dropped, and its client asks again.
+    /// Any replica that the client is connected to replies, whichever group the request named.
     pub fn reply(&self, session: SessionId, reply: Reply, out: &mut Outbox) {
-        let Some(&peer) = self.by_instance.get(&(session.client, session.instance)) else { return };
-        if reply.encoded_len() <= SMALL_REPLY_BYTES || out.has_room(peer) {
-            out.answer_bulk(peer, message::Kind::Reply(Reply { outcome: reply.outcome.map(to_send), ..reply }));
+        if let Some(&peer) = self.by_instance.get(&(session.client, session.instance)) {
+            out.reply(peer, Reply { outcome: reply.outcome.map(to_send), ..reply });
         }
     }
 

@@ -43,10 +43,12 @@ impl Agreement {
         let mut parsed = parse_batch(batch, self.ledger.seq() + 1, &self.ledger).unwrap_or_default();
         let entries = &mut parsed.entries;
         entries.retain(|entry| {
-            let holds = !matches!(entry, Entry::Proof(_))
-                || self.pool.has_verified(entry)
-                || (self.ledger.is_pending(entry)
-                    && entry.clone().verify(&genesis, &self.ledger.groups, &self.signer).is_ok());
+            // Pools differ between replicas, so this one may spare a check of signatures, and must decide nothing.
+            let is_signed = || {
+                self.pool.has_verified(entry)
+                    || entry.clone().verify(&genesis, &self.ledger.groups, &self.signer).is_ok()
+            };
+            let holds = !matches!(entry, Entry::Proof(_)) || (self.ledger.is_pending(entry) && is_signed());
             if let Some(since) = holds.then(|| self.pool.ordered(entry.id())).flatten() {
                 self.out.time(Stage::Ordering, now.saturating_sub(since));
             }
@@ -64,7 +66,6 @@ impl Agreement {
         self.mark_level()?;
         self.probes.delivered(now, self.ledger.head.elapsed_ms);
         self.pulse.beat(now, self.ledger.head.elapsed_ms);
-        self.delivered_at = now;
         for (session, reply) in verdicts.replies {
             self.routes.reply(session, reply, &mut self.out);
         }

@@ -24,6 +24,11 @@ impl History {
         Ok(Self { spans: load_table(state, SPAN_TAG)?.into_iter().map(|(_, span)| span).collect() })
     }
 
+    /// Whether this batch of the history, or the one before its start, ends in a checkpoint.
+    pub fn is_marked(&self, head: &AgreementHead, seq: Seq) -> bool {
+        seq + 1 == Seq(head.history_start) || self.spans.binary_search_by_key(&seq.0, |span| span.last).is_ok()
+    }
+
     /// Adds the head's batch, which ends a span if the head says that it is marked.
     pub fn append(&mut self, state: &mut dyn State, head: &mut AgreementHead, execute: Bytes, span_bytes: u64) {
         head.history_bytes += execute.len() as u64;

@@ -72,23 +72,16 @@ impl Agreement {
             return Ok(());
         } else if let Err(refusal) = self.ledger.admit(&request) {
             Some(refusal.into())
-        } else if let Some(description) =
-            self.stands_full(now).then(|| self.ledger.describe_unordered(&request)).flatten()
+        } else if let Some(description) = (self.ledger.is_full() && self.pbft.is_at_rest(now))
+            .then(|| self.ledger.describe_unordered(&request))
+            .flatten()
         {
             Some(description)
         } else {
             return Ok(self.offer(now, Source::Group(GroupId::AGREEMENT), Entry::Request(request))?);
         };
-        if self.out.has_room(from) {
-            self.out.answer_bulk(from, message::Kind::Reply(request.reply(outcome)));
-        }
+        self.out.reply(from, request.reply(outcome));
         Ok(())
-    }
-
-    /// Whether the history is full, and a quorum has just said that it rests at this replica's batch.
-    fn stands_full(&self, now: Duration) -> bool {
-        let rest = Duration::from_millis(self.ledger.genesis.parameters().view_timeout_ms) / 2;
-        self.ledger.is_full() && self.delivered_at + rest <= now && self.pbft.is_abreast(now)
     }
 
     /// Hands a member the proof of its group that was ordered last, if it has nothing as new.
@@ -107,7 +100,9 @@ impl Agreement {
     pub(super) fn on_order(&mut self, now: Duration, from: PublicKey, entry: &proto::Entry) -> Result<(), Offence> {
         let entry = Entry::parse(detach_message(entry), &self.ledger.genesis)?;
         if let Some(replica) = self.ledger.genesis.index_of(&from) {
-            return self.offer(now, Source::Replica(replica), entry);
+            // Requests that only followers held would buy a faulty leader time.
+            let is_wanted = !matches!(entry, Entry::Request(_)) || self.pbft.leader() == Some(self.me);
+            return if is_wanted { self.offer(now, Source::Replica(replica), entry) } else { Ok(()) };
         }
         let group = self.channels.group_of(&from).filter(|group| entry.id().0 == Origin::Group(*group));
         let (group, progress) = group.and_then(|group| self.ledger.groups.get(group)).ok_or(Offence::Unexpected)?;
@@ -118,7 +113,7 @@ impl Agreement {
     /// The paper's `order`.
     pub(super) fn offer(&mut self, now: Duration, source: Source, entry: Entry) -> Result<(), Offence> {
         if self.ledger.is_pending(&entry) && !self.pool.covers(entry.id()) {
-            let source = if self.ledger.is_full() && self.ledger.relieves(&entry) { Source::Relief } else { source };
+            let source = self.ledger.room_for_relief(&entry).unwrap_or(source);
             self.pool.check_room(source, &entry)?;
             let entry = entry.verify(&self.ledger.genesis, &self.ledger.groups, &self.signer)?;
             self.pool.insert(now, source, entry);

@@ -50,7 +50,7 @@ pub struct Ledger {
     pub clients: Clients,
     pub sessions: Sessions,
     pub proofs: Proofs,
-    history: History,
+    pub(super) history: History,
 }
 
 impl Ledger {

@@ -117,7 +117,7 @@ impl Agreement {
         let oldest = self.pool.iter().next()?;
         let (since, shown, good) = (oldest.since, oldest.shown_in(self.pbft.term()), self.good_time(now)?);
         let (age, allowed) = (good * self.pace.requests.factor() / 2, good * self.pace.requests.factor());
-        if shown.is_none() && since + age <= now {
+        if since + age <= now {
             self.show_leader(now, age, Duration::MAX);
         }
         // Lateness is seen only by a flush that finds the entry still here.

@@ -9,7 +9,7 @@ use spider_proto as proto;
 use super::entry::{Entry, Origin};
 use crate::budget::Budget;
 use crate::crypto::{PublicKey, Verified};
-use crate::limits::{KIB, MAX_BATCH_BYTES, MAX_BATCH_ENTRIES};
+use crate::limits::{KIB, MAX_BATCH_BYTES, MAX_BATCH_ENTRIES, MIB};
 use crate::outbox::Offence;
 use crate::types::{GroupId, ReplicaIndex};
 
@@ -18,7 +18,10 @@ const OVERHEAD: usize = 4 * KIB;
 /// An entry stays this long, and longer than any leader gets to order it.
 const EXPIRY: Duration = Duration::from_secs(60);
 const EXPIRY_TIMEOUTS: u32 = 64;
-const MAX_SHOWN_AT_ONCE: usize = 64;
+/// The room of each other replica at the leader. It bounds how much a faulty one can put ahead of real requests.
+const ROOM_OF_A_REPLICA: usize = 2 * MIB;
+/// Only so much at the front is shown to the leader, so that it always finds room.
+const MAX_SHOWN_BYTES: usize = ROOM_OF_A_REPLICA / 2;
 
 /// Whose room an entry takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,8 +29,10 @@ pub enum Source {
     /// Its request channel or, for the agreement group, its clients' own connections.
     Group(GroupId),
     Replica(ReplicaIndex),
-    /// What can relieve a full history, while all else waits and may have filled the other rooms.
-    Relief,
+    /// A command that can relieve a full history.
+    Relief {
+        by_admin: bool,
+    },
 }
 
 #[derive(Debug)]
@@ -97,8 +102,10 @@ impl Pool {
 
     /// Proofs and rejoins are few, and always have room.
     pub fn check_room(&self, source: Source, entry: &Entry) -> Result<(), Offence> {
-        let fits =
-            charge(source, entry).is_none_or(|(source, client, bytes)| self.budget.fits(source, Some(client), bytes));
+        let fits = charge(source, entry).is_none_or(|(source, client, bytes)| match source {
+            Source::Replica(_) => self.budget.held_by(source) + bytes <= ROOM_OF_A_REPLICA,
+            _ => self.budget.fits(source, Some(client), bytes),
+        });
         if fits { Ok(()) } else { Err(Offence::OverLimit) }
     }
 
@@ -152,15 +159,16 @@ impl Pool {
         may_go: impl Fn(&Entry) -> bool,
     ) -> Vec<proto::Entry> {
         let (mut entries, mut bytes) = (Vec::new(), 0);
-        for waiting in self.queue.values_mut().filter(|waiting| waiting.since + age <= now) {
-            if entries.len() == MAX_SHOWN_AT_ONCE || bytes >= MAX_BATCH_BYTES / 8 {
+        for waiting in self.queue.values_mut().filter(|waiting| waiting.since + age <= now && may_go(&waiting.entry)) {
+            let cost = waiting.charge.map_or(0, |(.., bytes)| bytes);
+            if bytes > 0 && bytes + cost > MAX_SHOWN_BYTES {
                 break;
             }
+            bytes += cost;
             let is_fresh =
                 |(shown_in, _, last): (u64, _, Duration)| shown_in == term && now.saturating_sub(last) < again;
-            if !waiting.shown.is_some_and(is_fresh) && may_go(&waiting.entry) {
+            if !waiting.shown.is_some_and(is_fresh) {
                 waiting.shown = Some((term, waiting.shown_in(term).unwrap_or(now), now));
-                bytes += waiting.wire.encoded_len();
                 entries.push(waiting.wire.clone());
             }
         }

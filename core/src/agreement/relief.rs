@@ -5,6 +5,7 @@ use spider_proto::{Client, Outcome, command};
 use super::commands::outcome;
 use super::entry::Entry;
 use super::ledger::Ledger;
+use super::pool::Source;
 use crate::level::Rule;
 use crate::registry::{check_manages, standing};
 use crate::request::Request;
@@ -26,6 +27,13 @@ impl Ledger {
                 Entry::Request(request) => self.command_of(request).is_some_and(|(by, kind)| self.helps(by, &kind)),
                 Entry::Rejoin(..) => false,
             }
+    }
+
+    /// All else waits then, and may have filled the other rooms. A region's admin cannot fill an admin's.
+    pub fn room_for_relief(&self, entry: &Entry) -> Option<Source> {
+        let Entry::Request(request) = entry else { return None };
+        let by = self.clients.get(&request.session.client).filter(|_| self.is_full() && self.relieves(entry))?;
+        Some(Source::Relief { by_admin: check_manages(by, "").is_ok() })
     }
 
     fn command_of(&self, request: &Request) -> Option<(&Client, command::Kind)> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use prost::Message;
-use spider_proto::{Execute, Signed, message, step};
+use spider_proto::{Execute, Signed, step};
 
 use super::Execution;
 use crate::budget::Budget;
@@ -140,11 +140,11 @@ impl Execution {
             }
         };
         match reply {
-            Some(reply) if self.out.has_room(from) => self.out.answer_bulk(from, message::Kind::Reply(reply)),
+            Some(reply) => self.out.reply(from, reply),
             None if forwarder.wants(now, &request)? => {
                 forwarder.forward(now, &request.verify(&self.signer)?, &mut self.out)
             }
-            _ => {}
+            None => {}
         }
         Ok(())
     }

@@ -61,7 +61,7 @@ impl Execution {
             self.run(now, execute, message)?;
         }
         let heartbeat = Duration::from_millis(self.genesis.parameters().heartbeat_ms);
-        if self.executor.level().has(Rule::StoredTail) && (self.is_stopping || self.pulse.silence(now) >= heartbeat) {
+        if self.executor.level().has(Rule::StoredTail) && (self.is_stopping || self.tail.ran_at + heartbeat <= now) {
             self.tail.store(&mut *self.store)?;
         }
         Ok(())
@@ -101,7 +101,7 @@ impl Execution {
         let is_marked = execute.checkpoint;
         self.membership.iter_mut().for_each(|membership| membership.forwarder.executed(now, &execute, &mut self.out));
         self.executor.apply(&mut *self.store, execute, &self.routes, &mut self.out)?;
-        self.tail.push(self.executor.seq(), message);
+        self.tail.push(now, self.executor.seq(), message);
         if is_marked {
             self.executor.checkpoint(&mut *self.store);
             self.tail.trim(&mut *self.store)?;

@@ -90,6 +90,15 @@ impl Execution {
         Ok(())
     }
 
+    /// While home is silent, its group's other members may know of a raise or a removal.
+    pub(super) fn ask_for_directory(&mut self, now: Duration) {
+        let (me, ask) = (self.signer.public_key(), message::Kind::AskDirectory(self.directory.version()));
+        let group = self.directory.group_of(&me).filter(|_| self.pulse.still_ms(now) > 0);
+        let members = group.into_iter().flat_map(member_keys).filter(|member| *member != me);
+        let asked: Vec<_> = self.genesis.agreement_keys().iter().chain(&self.sources).copied().chain(members).collect();
+        self.out.multicast(&asked, ask);
+    }
+
     pub(super) fn show_directory(&mut self, peer: Peer, known: u64) {
         if let Some((directory, certificate)) = self.directory.get()
             && known < directory.version

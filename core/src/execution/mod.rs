@@ -126,6 +126,7 @@ impl Execution {
                 self.checkpoints.on_checkpoint(from, certificate, foreign, out)?;
             }
             Kind::OrderedProof(certificate) if !is_executor => self.checkpoints.on_ordered_proof(certificate, out)?,
+            Kind::AskDirectory(known) if is_executor => self.show_directory(peer, known),
             Kind::AskCheckpoint(known) if is_executor => self.checkpoints.on_ask_checkpoint(peer, Seq(known), out),
             Kind::AskChunk(digest) if is_executor => self.checkpoints.on_ask_chunk(peer, &digest, &*self.store, out)?,
             Kind::Chunk(chunk) if is_executor => self.checkpoints.on_chunk(from, chunk, &mut *self.store)?,
@@ -207,7 +208,7 @@ impl Replica for Execution {
         let now = now.monotonic;
         self.wake_at = now + TICK;
         if self.ask_directory.fire(now) {
-            self.out.multicast(self.genesis.agreement_keys(), message::Kind::AskDirectory(self.directory.version()));
+            self.ask_for_directory(now);
         }
         self.poll_checkpoints(now)?;
         self.execute(now)?;

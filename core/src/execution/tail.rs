@@ -4,6 +4,7 @@
 //! be there to do so: when this replica stops, and when home falls silent.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use bytes::Bytes;
 use spider_proto::{self as proto, Execute};
@@ -22,6 +23,8 @@ pub struct Tail {
     to_replay: VecDeque<(Execute, Bytes)>,
     /// The last batch of the note, if there is one.
     stored: Option<Seq>,
+    /// When the last batch ran.
+    pub ran_at: Duration,
 }
 
 impl Tail {
@@ -29,7 +32,12 @@ impl Tail {
         let stored: proto::Tail = decode_stored("the last batches", store.note(NOTE)?.unwrap_or_default())?;
         let decode = |bytes: Bytes| Ok((decode_stored::<Execute>("a stored batch", bytes.clone())?, bytes));
         let to_replay: VecDeque<_> = stored.executes.into_iter().map(decode).collect::<Result<_>>()?;
-        Ok(Self { ran: VecDeque::new(), stored: to_replay.back().map(|(last, _)| Seq(last.seq)), to_replay })
+        Ok(Self {
+            ran: VecDeque::new(),
+            stored: to_replay.back().map(|(last, _)| Seq(last.seq)),
+            to_replay,
+            ran_at: Duration::ZERO,
+        })
     }
 
     pub fn is_replaying(&self) -> bool {
@@ -43,7 +51,8 @@ impl Tail {
         std::iter::from_fn(|| self.to_replay.pop_front()).find(|(execute, _)| follows(execute))
     }
 
-    pub fn push(&mut self, seq: Seq, execute: Bytes) {
+    pub fn push(&mut self, now: Duration, seq: Seq, execute: Bytes) {
+        self.ran_at = now;
         self.ran.push_back((seq, execute));
     }
 

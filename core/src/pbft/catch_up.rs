@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use spider_proto::{SlotBatch, Standing, consensus};
 
-use super::slot::Payload;
+use super::slot::{Payload, Stance};
 use super::{Pbft, Phase};
 use crate::limits::{MAX_BATCH_BYTES, MIB};
 use crate::node::Peer;
@@ -54,8 +54,12 @@ impl CatchUp {
 }
 
 impl Pbft {
-    /// Whether a quorum has just said that it has delivered no more than this replica.
-    pub fn is_abreast(&self, now: Duration) -> bool {
+    /// Whether this replica has voted on nothing undecided, and a quorum has just said that it is no further.
+    pub fn is_at_rest(&self, now: Duration) -> bool {
+        let mut ahead = self.slots.range(self.delivered + 1..).filter_map(|(_, slot)| slot.proposed.as_ref());
+        if ahead.any(|proposed| matches!(proposed.stance, Stance::Prepared | Stance::Committed)) {
+            return false;
+        }
         let recent = self.catch_up.heard.iter().filter(|(_, at)| now < **at + 4 * REPORT_PERIOD).map(|(from, _)| *from);
         let abreast = recent.filter(|from| self.standings[*from].delivered <= self.delivered.0);
         self.genesis.quorums().is_quorum(abreast.chain([self.me]))

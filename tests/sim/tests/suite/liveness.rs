@@ -1,9 +1,11 @@
 //! Members that try to stop or slow the others.
 
 use spider_core::canary::{Canary, release};
+use spider_core::crypto::Domain;
 use spider_core::level::Level;
 use spider_core::node::Peer;
-use spider_core::proto::{Empty, Entry, Message, command, entry, message};
+use spider_core::proto::{Empty, Entry, Message, Request, command, entry, message};
+use spider_core::types::{Seq, SessionId};
 use spider_sim::adversaries::{Adversary, Context, Dawdler, Delay, Rejoiner, RotatingCensor};
 use spider_sim::{Config, GroupShape, NodeId, Operation, World, ms, secs};
 
@@ -124,4 +126,38 @@ fn a_group_in_which_every_leader_is_slow_settles_on_one() {
     let settled = view_after(30);
     assert!((2..8).contains(&settled), "view {settled}");
     assert_eq!(view_after(60), settled);
+}
+
+/// It fills the others' pools with requests of sessions that can never open.
+struct Stuffer(u64);
+
+impl Adversary for Stuffer {
+    fn tick(&mut self, cx: &mut Context<'_>) {
+        let burst = (cx.true_time.as_millis() as u64).saturating_sub(self.0).min(50);
+        self.0 = cx.true_time.as_millis() as u64;
+        for _ in 0..4 * burst {
+            let session =
+                SessionId { client: cx.signer.public_key(), instance: 0, nonce: cx.dice.any(), birth: Seq(1) };
+            let request = Request {
+                session: session.to_bytes(),
+                counter: 1,
+                operations: vec!["junk".into()],
+                ..Request::default()
+            };
+            let order = message::Kind::Order(entry::Kind::Request(cx.signer.seal(Domain::Request, &request)).into());
+            cx.genesis.agreement_keys().iter().for_each(|key| cx.lie(Peer::Replica(*key), order.clone()));
+        }
+    }
+}
+
+#[test]
+fn a_member_that_stuffs_the_pools_neither_unseats_the_leader_nor_fills_a_follower() {
+    let (mut world, client) = deploy_with(5, config(Level::NEWEST, &[]));
+    world.corrupt(3, Box::new(Stuffer(0)));
+    let started = world.now();
+    while world.now() < started + secs(4) {
+        assert!(writes_within(&mut world, client, 1));
+        assert!((0..3).all(|id| ordering(&world, id).waiting_requests <= 513));
+    }
+    assert_eq!(world.view(), 0);
 }

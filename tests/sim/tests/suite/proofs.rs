@@ -108,3 +108,19 @@ fn a_proof_whose_last_signature_a_liar_keeps_from_its_group_can_still_be_used() 
         world.put(client);
     }
 }
+
+#[test]
+fn an_active_liar_does_not_keep_an_honest_newcomer_joining() {
+    let (mut world, client) = deploy(4, &[GroupShape::RC, GroupShape::RC]);
+    // The nearer group proves first.
+    go_astray(&mut world, 0, client);
+    let near = world.members(0);
+    world.intercept(move |packet| {
+        let is_offer = matches!(packet.message.kind, Some(message::Kind::Checkpoint(_)));
+        drop_if(is_offer && near.contains(&packet.from) && !near.contains(&packet.to))
+    });
+    let newcomer = world.add_group(2, GroupShape::RC);
+    world.until("the newcomer is active", |world| is_active(world, newcomer));
+    world.remove_group(0);
+    assert!(disputes(&mut world).is_empty());
+}
