@@ -35,6 +35,8 @@ pub enum Rule {
     StoredTail,
     /// The key-value store gives up history before it refuses a write.
     CompactBeforeRefusing,
+    /// The key-value store limits the bytes that puts copy by keeping a value.
+    CopyBudget,
 }
 
 impl Level {
@@ -65,7 +67,8 @@ impl Level {
             | LastingRevocation
             | ReplyBudget
             | StoredTail
-            | CompactBeforeRefusing => 2,
+            | CompactBeforeRefusing
+            | CopyBudget => 2,
         };
         self.0 >= since
     }

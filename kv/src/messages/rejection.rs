@@ -25,7 +25,9 @@ impl fmt::Display for Rejection {
             Cause::Unsupported => "the replicas do not understand this operation; upgrade them to the client's release",
             Cause::EmptyKey => "the key is empty; give a key of at least one byte",
             Cause::KeyTooLong => return write!(out, "a key has more than {MAX_KEY_BYTES} bytes; use a shorter one"),
-            Cause::TooLarge => "the request is too large: the limit is 1.5 MiB; split it",
+            Cause::TooLarge => {
+                "the request is too large: the limit is 1.5 MiB; split it, or if it keeps a large value, send the value or wait"
+            }
             Cause::TooManySteps => {
                 return write!(
                     out,

@@ -3,6 +3,7 @@
 //! | Key | Value |
 //! |---|---|
 //! | `s` | the `Summary` |
+//! | `b` | what was lately `Copied` |
 //! | `k` key | the key's newest `Entry`, which may be a deletion |
 //! | `c` position | a `Change`: the only copy of a value |
 //! | `m` length, key, position | every 32nd `Entry` of a key |
@@ -24,6 +25,7 @@ use crate::messages::{Position, after_prefix};
 
 const FORMAT: u32 = 1;
 const SUMMARY: &[u8] = b"s";
+pub const COPIED: &[u8] = b"b";
 pub const HEADS: &[u8] = b"k";
 pub const CHANGES: &[u8] = b"c";
 pub const LEASES: &[u8] = b"l";

@@ -1,6 +1,7 @@
 //! The state machine that replicas run.
 
 mod compaction;
+mod copies;
 mod history;
 mod layout;
 mod lease;
@@ -95,11 +96,14 @@ impl KeyValueStore {
 
     fn write(&self, writer: &mut Writer<'_>, clock: Clock, caller: Caller<'_>, request: &Request) -> Result<Answer> {
         let (permit, quota) = (Permit(caller.rights), self.quota());
-        let budget = &mut Budget::for_write(caller.budget);
+        let (budget, limits_copies) = (&mut Budget::for_write(caller.budget), self.level.has(Rule::CopyBudget));
         Ok(match request {
             Request::Put(put) => {
                 permit.check(&put.key, &[], Need::Write)?;
                 check_put(writer.reader(), put, permit, quota)?;
+                if limits_copies {
+                    writer.charge_copies(writer.reader().copied_by(put)?, clock.elapsed_ms)?;
+                }
                 Answer::Put(writer.put(put, budget)?)
             }
             Request::Delete(delete) => {
@@ -108,7 +112,11 @@ impl KeyValueStore {
             }
             Request::Txn(txn) => {
                 permit.check_txn(txn)?;
-                Answer::Txn(Plan::new(writer.reader(), txn, permit, quota)?.write(writer, budget)?)
+                let plan = Plan::new(writer.reader(), txn, permit, quota)?;
+                if limits_copies {
+                    writer.charge_copies(plan.copied(writer.reader())?, clock.elapsed_ms)?;
+                }
+                Answer::Txn(plan.write(writer, budget)?)
             }
             Request::Compact(revision) => {
                 allowed_if(permit.has_everything(Need::Write))?;

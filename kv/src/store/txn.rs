@@ -37,6 +37,16 @@ impl<'a> Plan<'a> {
         Ok(Self { succeeded, steps: txn.branch(succeeded).map(plan_step).collect::<Result<_>>()? })
     }
 
+    /// No key is written twice, so each step copies what the key held before the transaction.
+    pub fn copied(&self, reader: Reader<'_>) -> Result<u64> {
+        let copied = |planned: &Planned<'_>| match planned {
+            Planned::Step(step::Kind::Put(put)) => Ok(reader.copied_by(put)?),
+            Planned::Step(_) => Ok(0),
+            Planned::Nested(plan) => plan.copied(reader),
+        };
+        self.steps.iter().map(copied).sum()
+    }
+
     pub fn write(&self, writer: &mut Writer<'_>, budget: &mut Budget) -> Result<TxnResult> {
         let result = self.run(&mut |step| match step {
             step::Kind::Put(put) => writer.put(put, budget).map(step_result::Kind::Put),

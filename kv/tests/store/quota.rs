@@ -1,4 +1,4 @@
-//! From level 2, history gives way to writes.
+//! From level 2, history gives way to writes, and copies have a budget.
 
 use spider_core::level::Level;
 
@@ -85,4 +85,35 @@ fn readers_of_history_that_gave_way_are_told_that_it_is_compacted() {
     }
     assert_eq!(replica.events(compacted).len() as i64, replica.revision() - compacted + 1);
     assert!(replica.revision() - compacted > 10, "more history went than had to");
+}
+
+#[test]
+fn puts_that_keep_large_values_have_a_budget_from_level_two() {
+    let keep = |key: &'static str| Put { keep_value: true, ..Put::new(key, "") };
+    let start = |level| {
+        let mut replica = Replica::new();
+        replica.store.set_level(level);
+        replica.pass(3_600_000);
+        for (key, bytes) in [("large", 1 << 20), ("other", 1 << 20), ("small", 128)] {
+            replica.put(Put::new(key, vec![0; bytes]));
+        }
+        replica
+    };
+    let copies =
+        |replica: &mut Replica| (0..40).filter(|_| replica.refusal(Request::Put(keep("large"))).is_none()).count();
+    assert_eq!(copies(&mut start(Level::FIRST)), 40);
+
+    let mut replica = start(Level::NEWEST);
+    assert_eq!(copies(&mut replica), 32);
+    replica.put(keep("small"));
+    replica.put(Put::new("large", vec![1; 1 << 20]));
+    let both = || Request::Txn(Txn::new().then(keep("large")).then(Txn::new().then(keep("other"))));
+    replica.pass(4095);
+    assert_eq!(replica.refusal(both()), Some(Cause::TooLarge));
+    replica.pass(1);
+    assert_eq!(replica.refusal(both()), None);
+    assert_eq!(copies(&mut replica), 0);
+    // As in a cluster that this state is restored into.
+    replica.clock = Clock::default();
+    assert_eq!(copies(&mut replica), 32);
 }
