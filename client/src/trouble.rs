@@ -42,7 +42,9 @@ pub enum Trouble {
     Removed {
         group: Group,
     },
-    Restoring,
+    Restoring {
+        level: Level,
+    },
     NoActiveGroup,
     QuotaFull,
 }
@@ -60,6 +62,10 @@ impl<'a> Witnesses<'a> {
 
     fn say(&self, claim: impl Fn(&ReplicaStatus) -> bool) -> bool {
         self.words().filter(|word| claim(word)).count() > self.faults
+    }
+
+    fn level(&self) -> Level {
+        vouched(self.words().map(|word| Level::new(word.level)), self.faults).unwrap_or(Level::FIRST)
     }
 
     fn reached(&self, figure: impl Fn(&ReplicaStatus) -> Option<u64>) -> Option<u64> {
@@ -93,7 +99,7 @@ impl Status {
         let freshest = active.max_by_key(|members| members.reached(|word| Some(word.seq)));
         let store = if genesis.hosts_application() { Some(&home) } else { freshest };
         if home.say(|word| word.restoring) || store.is_some_and(|store| store.say(|word| word.restoring)) {
-            found.push(Trouble::Restoring);
+            found.push(Trouble::Restoring { level: home.level() });
         }
         match store {
             None if self.directory_version.is_some() => found.push(Trouble::NoActiveGroup),
@@ -127,7 +133,7 @@ impl Status {
         };
         let active = || self.groups.iter().map(|report| &report.group).filter(|group| group.active);
         let newest = active().filter_map(proven).max();
-        let level = Level::new(home.reached(|word| Some(word.level.into())).unwrap_or_default() as u32);
+        let level = home.level();
         Some(Trouble::HistoryFull {
             lagging: active().filter(|group| proven(group) < newest).cloned().collect(),
             level,
@@ -142,10 +148,14 @@ impl Status {
         let claims: Vec<_> = home.words().map(claims).collect();
         let is_vouched = |claim: &&_| claims.iter().filter(|of_one| of_one.contains(claim)).count() > home.faults;
         let group = |id| self.groups.iter().map(|report| &report.group).find(|group| group.id == id).cloned();
-        let vouched: BTreeSet<_> = claims.iter().flatten().filter(is_vouched).collect();
+        let (vouched, mut pairs): (BTreeSet<_>, _) =
+            (claims.iter().flatten().filter(is_vouched).collect(), BTreeSet::new());
+        // Two groups that differ go on differing, and either may prove first.
+        let earliest =
+            vouched.into_iter().filter(|(_, first, second)| pairs.insert((first.min(second), first.max(second))));
         let trouble =
             |&(seq, first, second)| Some(Trouble::Dispute { seq, groups: [group(first)?, group(second)?].into() });
-        vouched.into_iter().filter_map(trouble).collect()
+        earliest.filter_map(trouble).collect()
     }
 }
 
@@ -162,7 +172,7 @@ impl fmt::Display for Trouble {
             Self::VotesLost { replicas } => write!(
                 out,
                 "{} have no record of their votes, and too few are left to let them rejoin, so waiting will not help; \
-                 save the data with `spider backup rescue.backup`, or if its replicas have stopped, with \
+                 save the data with `spider backup rescue.backup`, or, if those that hold it have stopped, with \
                  `spider backup rescue.backup --from-data-dir DIR`, and run \
                  `spider restore rescue.backup` in a new cluster",
                 replicas.join(", ")
@@ -188,7 +198,7 @@ impl fmt::Display for Trouble {
                 if level.has(Rule::Reserve) {
                     write!(out, ", or go on without them: `spider group set-z {}`", lagging.len())
                 } else {
-                    write!(out, "; at level {level} every other command waits too")
+                    write!(out, "; at level {level} every other change waits too")
                 }
             }
             Self::Stalled => out.write_str(
@@ -207,9 +217,11 @@ impl fmt::Display for Trouble {
                 "group {} was removed; stop its replicas, and see those that are left with `spider group list`",
                 group.name
             ),
-            Self::Restoring => out.write_str(
+            Self::Restoring { level } => write!(
+                out,
                 "a restore has begun and not ended, so clients are refused; if it has stopped, run \
-                 `spider restore FILE` again",
+                 `spider restore FILE` again{}",
+                if level.has(Rule::LaterCommands) { ", or give it up with `spider restore --cancel`" } else { "" }
             ),
             Self::NoActiveGroup => out.write_str("no execution group is active; add one with `spider group add FILE`"),
             Self::QuotaFull => out.write_str(

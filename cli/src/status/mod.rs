@@ -9,7 +9,7 @@ mod verdict;
 use std::time::{Duration, UNIX_EPOCH};
 
 use futures::future::join_all;
-use spider_client::proto::Offence;
+use spider_client::proto::{Offence, ReplicaStatus};
 use spider_client::{Client, Freshness, GroupReport, ReplicaReport, Status, Trouble};
 use spider_core::quorum::vouched;
 
@@ -69,21 +69,23 @@ pub async fn run(args: Args) -> Result<()> {
     args.client.output.print(&report, &report)
 }
 
-/// The first release does not say that its time stands still. This machine's clock may be the one that is wrong, so an
-/// old batch is only a reason to look again.
+/// Replicas say that time stands still only after two view timeouts, and those of the first release never. This
+/// machine's clock may be the one that is wrong, so an old batch is only a reason to look again.
 async fn has_stalled(client: &Client, first: &Status) -> bool {
     let genesis = &client.config().genesis;
-    let newest_ms = |status: &Status| {
+    let reached = |status: &Status, figure: fn(&ReplicaStatus) -> u64| {
         let reports = status.agreement.iter().filter_map(|report| report.status.as_ref().ok());
-        vouched(reports.map(|report| report.time_ms), genesis.faults())
+        vouched(reports.map(figure), genesis.faults())
     };
     let wait = 2 * Duration::from_millis(genesis.parameters().heartbeat_ms) + Duration::from_secs(1);
     let age = |time_ms| UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(Duration::from_millis(time_ms));
-    if wait > client.timeout() || newest_ms(first).is_none_or(|time_ms| age(time_ms) < 2 * wait) {
+    if wait > client.timeout() || reached(first, |report| report.time_ms).is_none_or(|time_ms| age(time_ms) < 2 * wait)
+    {
         return false;
     }
     tokio::time::sleep(wait).await;
-    client.status().await.is_ok_and(|second| newest_ms(&second) == newest_ms(first))
+    let seq = |status: &Status| reached(status, |report| report.seq);
+    client.status().await.is_ok_and(|second| seq(&second) == seq(first))
 }
 
 /// Reads from each group, because a replica that lies only to clients is seen by no other replica.

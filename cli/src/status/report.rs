@@ -147,7 +147,8 @@ impl fmt::Display for Store {
         let percent = self.used_bytes.saturating_mul(100) / self.quota_bytes.max(1);
         let full = if self.full { "is full. It " } else { "" };
         write!(out, "The store {full}uses {used} of its quota of {quota} ({percent}%): ")?;
-        write!(out, "{live} for {} keys, and the rest for history.", self.keys)
+        let keys = if self.keys == 1 { "key" } else { "keys" };
+        write!(out, "{live} for {} {keys}, and the rest for history.", self.keys)
     }
 }
 

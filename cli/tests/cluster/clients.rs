@@ -69,7 +69,7 @@ fn an_unknown_client_and_a_client_of_another_cluster_are_told_so() {
 
 #[test]
 fn a_revoked_key_is_not_added_again_at_any_level() {
-    for options in ["", ""] {
+    for options in ["--level 1", ""] {
         let cluster = Cluster::start(&format!("--regions virginia {options}"));
         let admin = |words: &str| cluster.spider("virginia", words);
         admin("client add web --write web/").ok();
@@ -77,6 +77,11 @@ fn a_revoked_key_is_not_added_again_at_any_level() {
         admin("client remove web").ok();
         admin("client add web --write web/").fails(3, &["web.client.toml is revoked", "delete the file"]);
         admin("client add other --write web/ --out leaked.toml").fails(3, &["leaked.toml is revoked"]);
+
+        if options.is_empty() {
+            let leaked = ClientConfig::load(cluster.root().join("leaked.toml")).unwrap().key.public_key();
+            admin(&format!("client add web --write web/ --key {leaked}")).fails(3, &["key"]);
+        }
 
         fs::remove_file(cluster.root().join("web.client.toml")).unwrap();
         admin("client add web --write web/").ok();

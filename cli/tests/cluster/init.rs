@@ -84,6 +84,7 @@ fn p6_a_bad_topology_is_refused_with_its_key_and_line() {
         (r#"0.4:7100""#, r#"0.4:7100", external_address = "0.0.0.0:1""#, ["[3].external_address", "every interface"]),
         (r#"0.4:7100""#, r#"0.4:7100", listen = "0.0.0.0:0""#, ["agreement.replicas[3].listen", "port 0"]),
         (r#"0.4:7100""#, r#"0.4:7100", http = "10.0.0.4:7100""#, ["agreement.replicas[3].http", "give another"]),
+        ("version = 1", "version = '1'", [&line_of("version = 1"), "without quotes"]),
         ("version = 1", "version = 2", [&line_of("version = 1"), "version 1"]),
     ] {
         assert!(TOPOLOGY.contains(old));

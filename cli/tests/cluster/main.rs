@@ -22,6 +22,7 @@ mod measure_faults;
 mod monitoring;
 mod pem;
 mod regions;
+mod remedies;
 mod restore;
 mod slow_links;
 mod status;

@@ -2,6 +2,7 @@
 
 use std::net::TcpListener;
 
+use rustix::process::Signal;
 use serde_json::Value;
 use spider_replica::ReplicaConfig;
 
@@ -54,7 +55,7 @@ fn status_says_so_when_there_is_a_leader_and_nothing_is_ordered() {
         Cluster::start("--regions virginia --set heartbeat_ms=100,view_timeout_ms=3600000,clock_bound_ms=3600000");
     // The leader dials its followers, and now finds only silence. They are too patient to replace it.
     let (silence, path) = (TcpListener::bind("127.0.0.1:0").unwrap(), cluster.path("agreement-0/replica.toml"));
-    let mut config = ReplicaConfig::load(&path).unwrap();
+    let (mut config, sound) = (ReplicaConfig::load(&path).unwrap(), std::fs::read(&path).unwrap());
     config.agreement.iter_mut().for_each(|peer| peer.address = silence.local_addr().unwrap().to_string());
     config.save(&path).unwrap();
     cluster.kill("agreement-0");
@@ -62,4 +63,10 @@ fn status_says_so_when_there_is_a_leader_and_nothing_is_ordered() {
     let status =
         cluster.status_when("the stall is seen", |status| status["problems"].to_string().contains("orders nothing"));
     assert_eq!((&status["health"], &status["agreement"]["leader"]), (&"unavailable".into(), &"agreement-0".into()));
+
+    // The way out that it names: mend the links, and restart the leader.
+    std::fs::write(&path, sound).unwrap();
+    cluster.end("agreement-0", Signal::TERM);
+    cluster.revive("agreement-0");
+    cluster.spider("virginia", "put key value").ok();
 }

@@ -87,7 +87,7 @@ impl Gateway {
         let (monitor, registry) = Monitor::new();
         let start_probes = |address| {
             let (own, shared) = (monitor.clone(), monitor.clone());
-            let (process, cluster) = (move || own.process.get(), move || shared.cluster.get());
+            let (process, cluster) = (move || own.process.get(), move || shared.cluster.get().and(shared.quota.get()));
             ProbeServer::start_in_cluster(address, registry, process, cluster).map_err(|error| {
                 ConfigError::new(format!("cannot serve probes on {address}: {error}; choose another with --http"))
             })

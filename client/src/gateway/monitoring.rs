@@ -15,6 +15,8 @@ use crate::Client;
 use crate::kv::Store;
 
 const CHECK_PERIOD: Duration = Duration::from_secs(1);
+/// Under load this read can take a trip to the agreement group.
+const QUOTA_PERIOD: Duration = Duration::from_secs(3);
 const RECHECK_PERIOD: Duration = Duration::from_millis(100);
 
 /// gRPC's names, by number.
@@ -43,6 +45,7 @@ type Label<Value = &'static str> = (&'static str, Value);
 pub struct Monitor {
     pub process: Check,
     pub cluster: Check,
+    pub quota: Check,
     requests: Family<[Label; 2], Counter>,
     seconds: Family<[Label; 1], Histogram>,
     watchers: Gauge,
@@ -82,6 +85,7 @@ impl Monitor {
         let monitor = Self {
             process: Check("ready", Mutex::new(Err("no group has answered yet".into()))),
             cluster: Check("reads are fresh again", Mutex::new(Ok(()))),
+            quota: Check("the store has room again", Mutex::new(Ok(()))),
             requests: Family::default(),
             seconds: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.000_25, 2.0, 16))),
             watchers: Gauge::default(),
@@ -112,7 +116,7 @@ impl Monitor {
     /// The process is ready while weak reads work, so a region that is cut off can keep its readers. That they are
     /// stale is the cluster's trouble.
     pub async fn follow(&self, store: &Store) {
-        tokio::join!(self.follow_reads(store), self.follow_cluster(store.client()));
+        tokio::join!(self.follow_reads(store), self.follow_cluster(store.client()), self.follow_quota(store));
     }
 
     async fn follow_reads(&self, store: &Store) {
@@ -125,6 +129,15 @@ impl Monitor {
                 checked => self.process.set(checked.map(drop).map_err(|error| trouble.unwrap_or(error.to_string()))),
             }
             tokio::time::sleep(if self.process.get().is_ok() { CHECK_PERIOD } else { RECHECK_PERIOD }).await;
+        }
+    }
+
+    async fn follow_quota(&self, store: &Store) {
+        loop {
+            if let Ok(usage) = store.usage().await {
+                self.quota.set(if usage.is_full() { Err(crate::Trouble::QuotaFull.to_string()) } else { Ok(()) });
+            }
+            tokio::time::sleep(QUOTA_PERIOD).await;
         }
     }
 

@@ -127,6 +127,9 @@ fn reword(message: &str) -> String {
     if message.starts_with("invalid socket address") {
         return "give an IP address and a port, such as 0.0.0.0:7100".into();
     }
+    if let Some(found) = ["u32", "u64"].iter().find_map(|name| message.trim_end().strip_suffix(name)) {
+        return format!("{found}a whole number, without quotes");
+    }
     let what = match message.split('`').next() {
         Some("unknown field ") => "key",
         Some("unknown variant ") => "value",

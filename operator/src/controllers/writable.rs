@@ -46,7 +46,9 @@ fn problem(trouble: &Trouble, cluster: &str) -> Option<(Problem, bool)> {
         Trouble::Stalled => {
             ("OrderingStalled", "the agreement group orders nothing; see its pods and their logs".into(), false)
         }
-        Trouble::Restoring => ("Restoring", "a restore has begun and not ended, so clients are refused".into(), false),
+        Trouble::Restoring { .. } => {
+            ("Restoring", "a restore has begun and not ended, so clients are refused".into(), false)
+        }
         Trouble::NoActiveGroup => ("Waiting", "no execution group is active; create an ExecutionGroup".into(), false),
         _ => return None,
     };

@@ -132,9 +132,12 @@ fn the_quota_raises_the_alarm_until_there_is_room_again() {
     etcd.put(Put::new("large", vec![0; 100_000])).unwrap();
     assert_eq!(etcd.put(Put::new("key", "")), refused(Code::ResourceExhausted, "mvcc: database space exceeded"));
     assert_eq!(alarms()[0].kind(), AlarmKind::NoSpace);
+    gateway.wait_for_page("/readyz", "the store is full");
+    gateway.wait_for_page("/readyz?exclude=cluster", "200 OK");
     etcd.txn(Txn::new().then(Delete::key("large"))).unwrap();
     eventually("there is room again", || etcd.put(Put::new("key", "")));
     assert_eq!(alarms(), []);
+    gateway.wait_for_page("/readyz", "200 OK");
 }
 
 #[test]
