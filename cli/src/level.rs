@@ -12,6 +12,7 @@ use spider_core::quorum::{execution_faults, vouched};
 use crate::connect::ClientArgs;
 use crate::failure::{Failure, Result};
 use crate::output::{printable, table};
+use crate::stall;
 
 const POLL: Duration = Duration::from_millis(50);
 
@@ -92,7 +93,7 @@ pub async fn run(args: Args) -> Result<()> {
     let client = args.client.connect()?;
     match args.action {
         None => show(&client, &args.client).await,
-        Some(Action::Raise { force }) => raise(&client, &args.client, force).await,
+        Some(Action::Raise { force }) => stall::explained(&client, raise(&client, &args.client, force)).await,
     }
 }
 

@@ -5,11 +5,9 @@ use rustix::process::Signal;
 use super::{assert_none_diverged, first_release};
 use crate::harness::{Cluster, Spider, eventually};
 
-fn run_as(cluster: &mut Cluster, ledger: &str, replica: &str) {
-    cluster.end(replica, Signal::TERM);
+fn revive_as(cluster: &mut Cluster, ledger: &str, replica: &str) {
     let command = Spider::of(&[], ledger, "replica").env("SPIDER_CONFIG", cluster.path(replica).join("replica.toml"));
     cluster.revive_by(command, replica);
-    cluster.wait_until_healthy();
 }
 
 #[test]
@@ -19,12 +17,16 @@ fn the_first_releases_ledger_is_rebuilt_unchanged_and_takes_over_its_data() {
     // Nothing has been written yet, so the replicas can still change their application.
     let mut cluster = Cluster::start_as(&first_release("spider"), "--regions virginia");
     let (replicas, config) = (cluster.replicas(), cluster.config("virginia"));
-    replicas.iter().for_each(|replica| run_as(&mut cluster, &old, replica));
+    replicas.iter().for_each(|replica| cluster.end(replica, Signal::TERM));
+    replicas.iter().for_each(|replica| revive_as(&mut cluster, &old, replica));
+    cluster.wait_until_healthy();
     let call = |ledger: &str, words: &str| Spider::of(&[], ledger, words).env("SPIDER_CONFIG", &config);
     call(&old, "mint ada 100").ok();
 
     for replica in &replicas {
-        run_as(&mut cluster, &rebuilt, replica);
+        cluster.end(replica, Signal::TERM);
+        revive_as(&mut cluster, &rebuilt, replica);
+        cluster.wait_until_healthy();
         call(&old, "transfer ada bob 1").ok();
         call(&rebuilt, "transfer bob ada 1000").fails(1, &[]);
         assert_none_diverged(&cluster);

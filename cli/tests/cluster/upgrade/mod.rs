@@ -5,6 +5,7 @@
 //! ```
 
 mod application;
+mod command;
 mod rolling;
 
 use crate::harness::{Cluster, block_on};

@@ -130,7 +130,7 @@ fn assert_the_first_release_refuses_the_data(cluster: &mut Cluster, replica: &st
     let contents = || read().map(|(bytes, path)| (path, bytes)).collect::<BTreeMap<_, _>>();
     let before = contents();
     let started = Spider::of(&[], &first_release("spider"), "replica --config").arg(folder.join("replica.toml"));
-    started.fails(2, &["identity", "version 2"]);
+    started.fails(2, &["format version 2", "use the release that wrote it"]);
     assert!(contents() == before, "the first release changed the data of {replica}");
     cluster.revive(replica);
     cluster.wait_until_healthy();
