@@ -10,7 +10,7 @@ use spider_proto::{
 use super::audit;
 use super::ledger::{Ledger, Verdicts};
 use crate::crypto::{PublicKey, encode};
-use crate::level::Rule;
+use crate::level::{Level, Rule};
 use crate::registry::{check_manages, reads_everything};
 use crate::request::Request;
 use crate::storage::{Result, State};
@@ -37,16 +37,19 @@ fn revoked_key(key: &[u8]) -> Vec<u8> {
     [&[REVOKED_TAG], key].concat()
 }
 
+/// At level 1, exactly what the first release makes of the bytes or, if that is nothing, a raise.
+fn decode(operation: &Bytes, level: Level) -> Option<command::Kind> {
+    let newest = |bytes| Command::decode(bytes).ok()?.kind;
+    if level.has(Rule::LaterCommands) {
+        return newest(operation.clone());
+    }
+    let first = newest(encode(&FirstCommand::decode(operation.clone()).ok()?));
+    first.or_else(|| newest(operation.clone()).filter(|kind| matches!(kind, command::Kind::RaiseLevel(_))))
+}
+
 impl Ledger {
-    /// At level 1, exactly what the first release makes of the bytes or, if that is nothing, a raise.
     pub(super) fn decode(&self, request: &Request) -> Option<command::Kind> {
-        let operation = request.body.operations.first().filter(|_| request.kind == RequestKind::Command)?;
-        let newest = |bytes| Command::decode(bytes).ok()?.kind;
-        if self.level().has(Rule::LaterCommands) {
-            return newest(operation.clone());
-        }
-        let first = newest(encode(&FirstCommand::decode(operation.clone()).ok()?));
-        first.or_else(|| newest(operation.clone()).filter(|kind| matches!(kind, command::Kind::RaiseLevel(_))))
+        decode(request.body.operations.first().filter(|_| request.kind == RequestKind::Command)?, self.level())
     }
 
     /// Returns the outcome, and whether it is kept for a retransmission. A description is large, and safe to ask again.
@@ -168,5 +171,25 @@ impl Ledger {
             level: self.level().to_field(),
             disputes: self.head.disputes.clone(),
         }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use spider_proto::{Empty, RaiseLevel};
+
+    use super::*;
+
+    #[test]
+    fn level_1_skips_later_fields_as_the_first_release_does() {
+        let (old, new) = (command::Kind::Checkpoint(Empty {}), command::Kind::CancelRestore(Empty {}));
+        let raise = command::Kind::RaiseLevel(RaiseLevel::default());
+        let bytes = |kind: &command::Kind| encode(&Command::from(kind.clone()));
+        let read = |parts: &[&[u8]]| [Level::FIRST, Level::NEWEST].map(|level| decode(&parts.concat().into(), level));
+        assert_eq!(read(&[&bytes(&new)]), [None, Some(new.clone())]);
+        assert_eq!(read(&[&bytes(&raise)]), [Some(raise.clone()), Some(raise.clone())]);
+        assert_eq!(read(&[&bytes(&old), &bytes(&raise)]), [Some(old.clone()), Some(raise)]);
+        let raise_as_a_number = [11 << 3, 1];
+        assert_eq!(read(&[&bytes(&old), &raise_as_a_number]), [Some(old), None]);
     }
 }

@@ -8,6 +8,7 @@ mod damage;
 mod durability;
 mod groups;
 mod leaders;
+mod levels;
 mod limits;
 mod links;
 mod liveness;
