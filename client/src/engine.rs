@@ -1,12 +1,10 @@
 //! The protocol's client, joined to the network.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use spider_core::client::{self as core, CallError, Done, Setup, Ticket};
 use spider_core::crypto::PublicKey;
 use spider_core::node::Peer;
-use spider_core::types::{Interval, Now};
 use spider_net::config::ClientConfig;
 use spider_net::{Clock, Event, Identity, Network, random};
 
@@ -14,10 +12,6 @@ use crate::{CertifiedDirectory, Error, LinkFailure};
 
 /// With no link for this long, the directory may be out of date, and the seeds are dialled again.
 const SEEDS_AFTER: Duration = Duration::from_secs(1);
-
-/// A link that moves this many bytes in one period, and completes no message, is busy with a large one.
-const SAMPLE_PERIOD: Duration = Duration::from_millis(500);
-const BUSY_BYTES: u64 = 4096;
 
 pub(crate) struct Engine {
     pub core: core::Client,
@@ -27,17 +21,13 @@ pub(crate) struct Engine {
     /// The version of the core's links, and whether seeds are dialled.
     dialling: Option<(u64, bool)>,
     last_linked: Option<Duration>,
-    /// What each link had moved at the last sample, unless a message has come since.
-    samples: BTreeMap<PublicKey, u64>,
-    sampling: Interval,
 }
 
 impl Engine {
     pub fn new(config: ClientConfig) -> Self {
         let ClientConfig { key, genesis, region, wan, agreement, .. } = config.clone();
         let (network, clock) = (Network::for_client(Identity { key, genesis, region, wan, agreement }), Clock::start());
-        let (core, samples, sampling) = (new_core(&config, &clock), BTreeMap::new(), Interval::new(SAMPLE_PERIOD));
-        Self { core, network, clock, config, dialling: None, last_linked: None, samples, sampling }
+        Self { core: new_core(&config, &clock), network, clock, config, dialling: None, last_linked: None }
     }
 
     /// Gives the core what has arrived, after showing it to `observe`.
@@ -55,25 +45,10 @@ impl Engine {
                     self.last_linked = Some(now.monotonic);
                     self.core.disconnected(now, key_of(peer));
                 }
-                Event::Message(peer, message) => {
-                    self.samples.remove(&key_of(peer));
-                    self.core.handle(now, key_of(peer), message);
-                }
+                Event::Message(peer, message) => self.core.handle(now, key_of(peer), message),
             }
         }
-        if self.sampling.fire(now.monotonic) {
-            self.sample_links(now);
-        }
-    }
-
-    fn sample_links(&mut self, now: Now) {
-        let keys = self.core.links().1.iter().filter_map(|member| PublicKey::parse(&member.key));
-        let samples = keys.map(|key| (key, self.network.moved_bytes(key))).collect();
-        for (key, before) in std::mem::replace(&mut self.samples, samples) {
-            if self.network.moved_bytes(key) >= before + BUSY_BYTES {
-                self.core.backed_up(now, key);
-            }
-        }
+        self.network.backed_up().into_iter().for_each(|replica| self.core.backed_up(now, replica));
     }
 
     pub fn flush(&mut self) -> Vec<(Ticket, Result<Done, CallError>)> {

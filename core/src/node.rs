@@ -56,6 +56,8 @@ pub trait Replica: Send {
     fn handle(&mut self, now: Now, from: Peer, message: Message) -> Result<()>;
     fn connected(&mut self, now: Now, peer: Peer);
     fn disconnected(&mut self, now: Now, peer: Peer);
+    /// Bytes are moving on the link to this replica, and for a while no message has been complete.
+    fn backed_up(&mut self, _now: Now, _replica: PublicKey) {}
 
     /// Runs timers, syncs the log once for all that is waiting, and only then gives out messages. Call it after each
     /// group of inputs, when the store has finished something, and at `wake_at`.

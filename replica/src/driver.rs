@@ -83,6 +83,7 @@ impl Driver {
                 Event::Message(peer, message) => self.core.handle(now, peer, message)?,
             }
         }
+        self.network.backed_up().into_iter().for_each(|replica| self.core.backed_up(now, replica));
         for envelope in self.core.flush(now)? {
             #[cfg(feature = "lying")]
             let Some(envelope) = self.liar.tamper(now, envelope) else { continue };

@@ -83,6 +83,7 @@ impl Snapshot {
             if self.pin.fire(now) {
                 self.links.broadcast(&Kind::Pin(self.choice.origin.id.digest.to_bytes()));
             }
+            self.links.backed_up().iter().for_each(|source| self.fetcher.backed_up(now, source));
             while in_order.pop_front_if(|digest| !missing.contains(digest)).is_some() {}
             let wanted = in_order.iter().copied().filter(|digest| missing.contains(digest));
             let sources: Vec<_> = linked.into_iter().map(|source| (source, self.links.is_remote(&source))).collect();

@@ -74,6 +74,10 @@ impl Links {
         self.members().filter(|key| !network.failures().any(|failure| failure.key == Some(*key) && failure.tried_all))
     }
 
+    pub fn backed_up(&mut self) -> Vec<PublicKey> {
+        self.engine.network.backed_up()
+    }
+
     pub fn moved_bytes(&self, replica: PublicKey) -> u64 {
         self.engine.network.moved_bytes(replica)
     }

@@ -279,6 +279,10 @@ impl Replica for Agreement {
         }
     }
 
+    fn backed_up(&mut self, now: Now, replica: PublicKey) {
+        self.checkpoints.backed_up(now.monotonic, &replica);
+    }
+
     fn disconnected(&mut self, now: Now, peer: Peer) {
         let Peer::Replica(key) = peer else {
             self.executor.iter_mut().for_each(|executor| executor.forget(peer));

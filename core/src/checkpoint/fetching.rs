@@ -44,6 +44,10 @@ impl Checkpoints {
         Ok(())
     }
 
+    pub fn backed_up(&mut self, now: Duration, source: &PublicKey) {
+        self.transfer.iter_mut().for_each(|transfer| transfer.backed_up(now, source));
+    }
+
     /// Asks around, and fetches a checkpoint if the host, which is at `applied`, needs one.
     /// `others` are the replicas of other groups that may be asked.
     pub fn flush(

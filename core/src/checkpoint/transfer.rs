@@ -43,6 +43,10 @@ impl Transfer {
         }
     }
 
+    pub fn backed_up(&mut self, now: Duration, source: &PublicKey) {
+        self.fetcher.backed_up(now, source);
+    }
+
     /// Returns the bytes that were of use.
     pub fn on_chunk(&mut self, from: PublicKey, chunk: Chunk, store: &mut dyn Store) -> Result<usize, Fault> {
         let digest = Digest::parse(&chunk.digest).ok_or(Offence::Malformed)?;

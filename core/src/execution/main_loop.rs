@@ -28,7 +28,7 @@ impl Execution {
                     self.tail.restart();
                 }
                 (Event::Stable(stable), Some(membership)) => {
-                    membership.commits.move_window(now, COMMITS, Position(stable.id.seq.0) + 1);
+                    membership.commits.move_window(COMMITS, Position(stable.id.seq.0) + 1);
                 }
                 (Event::Stable(_), None) => {}
             }

@@ -113,7 +113,7 @@ impl Execution {
             Some(group) if self.membership.is_none() => {
                 tracing::info!(group = group.name, incarnation = group.incarnation, "this replica is a member");
                 let mut commits = Receiver::new(Layout::commits(&self.genesis, group), &self.signer);
-                commits.move_window(now, COMMITS, Position(self.checkpoints.stable_seq().0) + 1);
+                commits.move_window(COMMITS, Position(self.checkpoints.stable_seq().0) + 1);
                 self.checkpoints.join(Signers::execution(group), &*self.store, &mut self.out);
                 self.membership = Some(Membership {
                     group: GroupId(group.id),

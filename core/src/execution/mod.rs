@@ -193,6 +193,10 @@ impl Replica for Execution {
         }
     }
 
+    fn backed_up(&mut self, now: Now, replica: PublicKey) {
+        self.checkpoints.backed_up(now.monotonic, &replica);
+    }
+
     fn disconnected(&mut self, _now: Now, peer: Peer) {
         match (peer, &mut self.membership) {
             (Peer::Replica(key), Some(membership)) => membership.commits.disconnected(&key),

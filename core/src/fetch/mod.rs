@@ -16,6 +16,8 @@ const STALE: Duration = Duration::from_secs(8);
 const BRISK: Duration = Duration::from_secs(1);
 const LEAST_PATIENCE: Duration = Duration::from_secs(2);
 const MOST_PATIENCE: Duration = Duration::from_secs(120);
+/// How much longer a source gets while its link is seen to be busy. A faulty one can always make it so.
+const BUSY_CREDIT: Duration = Duration::from_secs(20);
 const FIRST_REST: Duration = Duration::from_millis(125);
 const LAST_REST: Duration = Duration::from_secs(2);
 
@@ -34,6 +36,7 @@ struct Source {
     pace: Duration,
     is_slow: bool,
     delivered_at: Duration,
+    backed_up_at: Duration,
     /// How often its requests were repeated since it last delivered, and when.
     repeats: (u32, Duration),
     /// How often it has lacked a chunk, or lied, since it last delivered.
@@ -48,6 +51,11 @@ impl Source {
     /// Since when it has owed a chunk, and delivered none.
     fn silent_since(&self) -> Option<Duration> {
         self.open.values().min().map(|asked| self.delivered_at.max(*asked))
+    }
+
+    /// Until when it was seen to be sending, as far as that counts for something owed since `since`.
+    fn busy_until(&self, since: Duration) -> Duration {
+        self.backed_up_at.clamp(since, since + BUSY_CREDIT)
     }
 
     fn patience(&self, doublings: u32) -> Duration {
@@ -71,7 +79,9 @@ impl Fetcher {
             source.window = if now < asked + BRISK { (source.window + 1).min(MAX_OPEN - 1) } else { source.window / 2 };
             (source.delivered_at, source.repeats, source.refusals) = (now, Default::default(), 0);
         }
-        self.forget(|open| open == digest);
+        for overtaken in self.sources.values_mut() {
+            overtaken.is_slow |= overtaken.open.remove(digest).is_some();
+        }
     }
 
     /// The source lacks the chunk, or has sent something else.
@@ -86,18 +96,16 @@ impl Fetcher {
         }
     }
 
-    /// Stops asking for these.
-    pub fn forget(&mut self, is_unwanted: impl Fn(&Digest) -> bool) {
-        for source in self.sources.values_mut() {
-            let before = source.open.len();
-            source.open.retain(|digest, _| !is_unwanted(digest));
-            source.is_slow |= source.open.len() < before;
-        }
+    /// Bytes are moving on the link to the source, and for a while no message has been complete.
+    pub fn backed_up(&mut self, now: Duration, source: &PublicKey) {
+        self.sources.get_mut(source).into_iter().for_each(|source| source.backed_up_at = now);
     }
 
     /// Whether what is wanted seems to be gone: half of the sources lack it or are mute, and none of the rest is brisk.
     pub fn is_futile(&self, now: Duration) -> bool {
-        let is_mute = |source: &Source| source.silent_since().is_some_and(|since| since + source.patience(0) <= now);
+        let is_mute = |source: &Source| {
+            source.silent_since().is_some_and(|since| source.busy_until(since) + source.patience(0) <= now)
+        };
         let all = self.sources.values();
         let failed = all.clone().filter(|source| source.has_refused || is_mute(source)).count();
         let is_denied = all.clone().any(|source| source.has_refused) || all.len() == 0;
@@ -139,8 +147,8 @@ impl Fetcher {
             }
             requests.extend(self.best(&usable, &digest, has_room).map(|key| self.ask(now, key, digest)));
         }
-        for (digest, (holders, since)) in self.held() {
-            let is_overdue = |idle: &Source| idle.open.is_empty() && since + idle.patience(holders - 1) <= now;
+        for (digest, since) in self.held() {
+            let is_overdue = |idle: &Source| idle.open.is_empty() && since + idle.patience(0) <= now;
             requests.extend(self.best(&usable, &digest, is_overdue).map(|key| self.ask(now, key, digest)));
         }
         requests
@@ -151,7 +159,10 @@ impl Fetcher {
         let mut requests = Vec::new();
         for (key, source) in &mut self.sources {
             let (count, at) = source.repeats;
-            if source.silent_since().is_some_and(|since| since.max(at) + source.patience(count.min(3)) <= now) {
+            if source
+                .silent_since()
+                .is_some_and(|since| since.max(at).max(source.backed_up_at) + source.patience(count.min(3)) <= now)
+            {
                 source.repeats = (count.saturating_add(1), now);
                 requests.extend(source.open.keys().map(|digest| (*key, *digest)));
             }
@@ -159,13 +170,13 @@ impl Fetcher {
         requests
     }
 
-    /// Each open chunk, with the number of sources that owe it, and since when the first of them has been silent.
-    fn held(&self) -> BTreeMap<Digest, (u32, Duration)> {
-        let mut held = BTreeMap::new();
+    /// Each open chunk, with the time since which all that owe it have been silent.
+    fn held(&self) -> BTreeMap<Digest, Duration> {
+        let mut held = BTreeMap::<Digest, Duration>::new();
         for source in self.sources.values() {
             for (digest, asked) in &source.open {
-                let (holders, since) = held.entry(*digest).or_insert((0, Duration::MAX));
-                (*holders, *since) = (*holders + 1, source.delivered_at.max(*asked).min(*since));
+                let since = held.entry(*digest).or_default();
+                *since = source.busy_until(source.delivered_at.max(*asked)).max(*since);
             }
         }
         held

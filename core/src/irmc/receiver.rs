@@ -66,7 +66,7 @@ impl Receiver {
     }
 
     /// Drops what is before `start`, and lets the senders do so too.
-    pub fn move_window(&mut self, _now: Duration, name: &[u8], start: Position) {
+    pub fn move_window(&mut self, name: &[u8], start: Position) {
         let subchannel = self.subchannels.entry(detach(name)).or_insert_with(Incoming::new);
         subchannel.announced.get_or_insert_default();
         self.slide(name, start);

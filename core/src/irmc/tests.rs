@@ -78,7 +78,7 @@ impl World {
     }
 
     fn receiver_moves(&mut self, receiver: usize, start: u64) {
-        self.receivers[receiver].0.move_window(self.now, SUBCHANNEL, Position(start));
+        self.receivers[receiver].0.move_window(SUBCHANNEL, Position(start));
     }
 
     /// The faulty sender's best attempt at a message: its copy, with its own signature twice.

@@ -25,6 +25,10 @@ const REMEMBERED_BYTES: usize = 512;
 /// The longest that a message is taken to be on its way after it was written.
 const LONGEST_FLIGHT: Duration = Duration::from_secs(4);
 
+/// A link that moves this many bytes in one period, and completes no message, is *backed up* with a large one.
+pub const SAMPLE_PERIOD: Duration = Duration::from_millis(500);
+pub const BUSY_BYTES: u64 = 4096;
+
 /// How long a message takes on the slowest link that is waited for, of 256 kbit/s.
 pub fn crossing_time(bytes: usize) -> Duration {
     Duration::from_millis(bytes as u64 / 32)

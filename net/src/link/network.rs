@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use spider_core::crypto::PublicKey;
 use spider_core::level::Level;
-use spider_core::link::Pushed;
+use spider_core::link::{Pushed, SAMPLE_PERIOD};
 use spider_core::node::{Peer, TICK};
 use spider_proto::{Member, Message};
 use tokio::sync::mpsc;
@@ -42,6 +42,7 @@ pub struct Network {
     arrived: Vec<(Connection, bool)>,
     lingering: Vec<(Instant, Connection)>,
     swept: Instant,
+    sampled: Instant,
     traffic: Traffic,
 }
 
@@ -90,6 +91,7 @@ impl Network {
             arrived: Vec::new(),
             lingering: Vec::new(),
             swept: Instant::now(),
+            sampled: Instant::now(),
             traffic,
         }
     }
@@ -196,6 +198,15 @@ impl Network {
     /// Gives `None` when nothing is left to read, or the turn's budget is used up.
     pub fn next_event(&mut self) -> Option<Event> {
         self.table.next_event()
+    }
+
+    /// The replicas on whose links a large message is crossing slowly. Ask after each turn; it answers twice a second.
+    pub fn backed_up(&mut self) -> Vec<PublicKey> {
+        if self.sampled.elapsed() < SAMPLE_PERIOD {
+            return Vec::new();
+        }
+        self.sampled = Instant::now();
+        self.table.sample()
     }
 
     pub fn is_linked(&self, replica: PublicKey) -> bool {

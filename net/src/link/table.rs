@@ -9,6 +9,7 @@ use futures::task::AtomicWaker;
 use prometheus_client::metrics::counter::Counter;
 use spider_core::crypto::PublicKey;
 use spider_core::limits::{KIB, MIB};
+use spider_core::link::BUSY_BYTES;
 use spider_core::node::Peer;
 
 use super::dial::reason;
@@ -33,6 +34,8 @@ pub struct Link {
     pub sent: Counter,
     waker: Waker,
     in_rota: bool,
+    /// What it had moved at the last sample, unless a message has come since.
+    sample: Option<u64>,
 }
 
 pub struct Table {
@@ -106,7 +109,7 @@ impl Table {
         self.last_id += 1;
         let (id, key) = (self.last_id, connection.key);
         let waker = Arc::new(Ring(self.bell.clone(), id)).into();
-        let mut link = Link { connection, class, dialled, sent, waker, in_rota: false };
+        let mut link = Link { connection, class, dialled, sent, waker, in_rota: false, sample: None };
         link.set_class(class);
         self.events.push_back(Event::Connected(link.peer(id)));
         link.waker.wake_by_ref();
@@ -158,6 +161,16 @@ impl Table {
         }
     }
 
+    /// The replicas whose links have been busy since the last call, without completing a message.
+    pub fn sample(&mut self) -> Vec<PublicKey> {
+        let links = self.links.values_mut().filter(|link| link.class == Class::Replica);
+        let backed_up = links.filter_map(|link| {
+            let moved = link.connection.outbox.pulse.moved_bytes();
+            link.sample.replace(moved).filter(|before| before + BUSY_BYTES <= moved).map(|_| link.connection.key)
+        });
+        backed_up.collect()
+    }
+
     pub fn forget_idle_keys(&mut self) {
         self.rotas.iter_mut().for_each(Rota::forget_idle_keys);
     }
@@ -173,6 +186,7 @@ impl Table {
             match incoming.poll_next_unpin(&mut Context::from_waker(&link.waker)) {
                 Poll::Ready(Some(Ok(frame))) => {
                     meter.decoded(frame.bytes);
+                    link.sample = None;
                     let rota = &mut self.rotas[link.class as usize];
                     rota.charge(*key, frame.bytes);
                     rota.add(*key, id);

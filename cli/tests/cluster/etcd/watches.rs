@@ -152,11 +152,12 @@ fn spider_watch_shows_a_key_ending_with_its_lease() {
 fn watches_with_huge_keys_use_up_the_gateway_s_room_sooner() {
     let cluster = Cluster::start("--regions virginia");
     let gateway = Gateway::start(&cluster, "virginia");
-    let huge = CreateWatch { key: vec![b'k'; 1 << 20].into(), ..CreateWatch::default() };
+    let huge =
+        CreateWatch { key: vec![b'a'; 31 << 10].into(), end: vec![b'b'; 31 << 10].into(), ..CreateWatch::default() };
     let (mut stream, _) = block_on(gateway.client().watch(watch_prefix("")));
     let mut is_refused = |_: &usize| {
         stream.create(huge.clone());
         block_on(stream.next()).unwrap().canceled
     };
-    assert_eq!((0..200).find(&mut is_refused), Some(97));
+    assert_eq!((0..2000).find(&mut is_refused), Some(99_999 / 63));
 }

@@ -38,6 +38,7 @@ pub struct Packet {
 #[allow(clippy::large_enum_variant, reason = "an event is that large anyway")]
 pub(super) enum Happening {
     Written { way: (NodeId, NodeId), connection: u64 },
+    Sample { way: (NodeId, NodeId), written: u64 },
     Inquire { from: NodeId, to: NodeId },
     Told(Packet),
 }
@@ -113,6 +114,7 @@ impl World {
     pub(super) fn happen(&mut self, happening: Happening) {
         match happening {
             Happening::Written { way, connection } => self.write_next(way, connection),
+            Happening::Sample { way, written } => self.sample(way, written),
             Happening::Inquire { from, to } => self.inquire(from, to),
             Happening::Told(packet) => self.tell(packet),
         }

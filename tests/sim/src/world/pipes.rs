@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use prost::Message as _;
-use spider_core::link::{Queue, REPLICA_QUEUE_BYTES, Wire};
+use spider_core::link::{BUSY_BYTES, Queue, REPLICA_QUEUE_BYTES, SAMPLE_PERIOD, Wire};
 
 use super::network::Happening;
+use super::node::Process;
 use super::{Event, NodeId, Packet, World};
 
 /// One direction between two machines.
@@ -61,6 +62,22 @@ impl World {
         None
     }
 
+    /// Tells the receiver that a large message is on its way, for as long as that is so.
+    pub(super) fn sample(&mut self, way @ (from, to): (NodeId, NodeId), written: u64) {
+        let pipe = &self.network.pipes[&way];
+        let is_noticeable = pipe.bytes_per_second.is_some_and(|rate| rate >= 2 * BUSY_BYTES);
+        if !(pipe.is_busy() && pipe.wire.written == written && is_noticeable && self.is_open_between(from, to)) {
+            return;
+        }
+        let (key, now) = (self.key(from), self.nodes[to].clock.read(self.now()));
+        match &mut self.nodes[to].process {
+            Some(Process::Replica(replica)) => replica.backed_up(now, key),
+            Some(Process::Client(client, _)) => client.backed_up(now, key),
+            None => {}
+        }
+        self.agenda.after(SAMPLE_PERIOD, Event::Network(Happening::Sample { way, written }));
+    }
+
     /// Sends off the message that was being written, and starts on the next.
     pub(super) fn write_next(&mut self, way @ (from, to): (NodeId, NodeId), connection: u64) {
         let now = self.now();
@@ -76,6 +93,9 @@ impl World {
             pipe.writing = Some((Packet { from, to, message }, bytes));
             let micros = pipe.bytes_per_second.map_or(0, |rate| bytes as u64 * 1_000_000 / rate);
             self.agenda.after(Duration::from_micros(micros), Event::Network(Happening::Written { way, connection }));
+            if Duration::from_micros(micros) > SAMPLE_PERIOD {
+                self.agenda.after(SAMPLE_PERIOD, Event::Network(Happening::Sample { way, written: pipe.wire.written }));
+            }
         }
         written.into_iter().for_each(|(packet, _)| self.carry(connection, packet, Duration::ZERO));
     }
