@@ -68,8 +68,13 @@ fn a_region_joins_over_a_slow_link_and_each_replica_gets_the_data_once() {
 }
 
 #[test]
-#[ignore = "it takes two minutes"]
-fn eight_megabytes_cross_four_megabits_a_second() {
+#[ignore = "it takes over a minute"]
+fn eight_megabytes_are_backed_up_and_restored() {
     back_up_and_restore(80);
+}
+
+#[test]
+#[ignore = "it takes a minute"]
+fn eight_megabytes_reach_a_region_that_joins() {
     join(80);
 }

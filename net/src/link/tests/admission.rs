@@ -39,8 +39,15 @@ async fn a_replica_is_linked_only_while_it_is_known() {
     let cluster = genesis().0;
     let (mut a, mut b) = (Node::replica(identity(&cluster)), Node::replica(identity(&cluster)));
     a.dial(&b);
-    until([&mut a, &mut b], |[a, _]| a.failure().is_some()).await;
-    assert!(a.failure().unwrap().reason.contains("does not know this replica") && b.events.is_empty());
+    until([&mut a, &mut b], |[_, b]| !b.messages().is_empty()).await;
+    assert!(a.failure().unwrap().reason.contains("does not know this replica") && !b.network.has_links());
+
+    // As a stranger it may still ask for the directory.
+    assert_eq!(b.messages(), [&Kind::AskDirectory(0).into()]);
+    let directory = Message::from(Kind::Directory(Default::default()));
+    b.network.send(b.connections()[0], directory.clone());
+    until([&mut a, &mut b], |[a, _]| !a.events.is_empty()).await;
+    assert_eq!(std::mem::take(&mut a.events), [Event::Message(Peer::Replica(b.key()), directory)]);
 
     b.accept(&a);
     until([&mut a, &mut b], |nodes| nodes.iter().all(|node| node.network.has_links())).await;
@@ -49,7 +56,7 @@ async fn a_replica_is_linked_only_while_it_is_known() {
     a.send(&b, control(2));
     until([&mut a, &mut b], |[a, _]| a.failure().is_some()).await;
     assert_eq!(a.messages(), [&control(1)]);
-    assert_eq!(b.events, [Event::Connected(Peer::Replica(a.key())), Event::Disconnected(Peer::Replica(a.key()))]);
+    assert!(!b.messages().contains(&&control(2)) && b.disconnections().contains(&Peer::Replica(a.key())));
 }
 
 #[tokio::test]
@@ -118,4 +125,12 @@ async fn plain_text_and_idle_sockets_keep_nobody_out() {
     let mut client = Node::client(identity(&cluster), &replica);
     until([&mut client, &mut replica], |[_, replica]| !replica.events.is_empty()).await;
     assert!(matches!(replica.events[..], [Event::Connected(Peer::Client { key, .. })] if key == client.key()));
+}
+
+#[tokio::test]
+async fn an_address_that_accepts_and_says_nothing_is_given_up() {
+    let (mute, mut client) = (bind(), Node::new(identity(&genesis().0), None));
+    client.network.dial(&[], &[mute.local_addr().unwrap().to_string()]);
+    until([&mut client], |[client]| client.failure().is_some()).await;
+    assert!(client.failure().unwrap().reason.contains("no answer within 5s"), "{:?}", client.failure());
 }
