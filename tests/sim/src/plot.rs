@@ -9,7 +9,7 @@ use crate::dice::Dice;
 pub enum Plot {
     Plain,
     Backups,
-    /// The cluster is lost after a backup, and the run goes on with a new one.
+    /// The data is lost after a backup, and the run goes on with what is restored.
     Restore,
     RegionAdmin,
     Relocation,
@@ -17,6 +17,8 @@ pub enum Plot {
     HomeAway,
     TimedLease,
     LargeResults,
+    FullRegistry,
+    Hogs,
     /// Some faults last for minutes.
     Outage,
 }
@@ -27,6 +29,8 @@ impl Plot {
         match (seed % 400, seed % 20) {
             (7, _) => Self::Outage,
             (27, _) => Self::LargeResults,
+            (37, _) => Self::FullRegistry,
+            (47, _) => Self::Hogs,
             (_, 1) => Self::Backups,
             (_, 3) => Self::Restore,
             (_, 5) => Self::RegionAdmin,
@@ -42,7 +46,7 @@ impl Plot {
     pub fn config(self, dice: &mut Dice) -> Config {
         let fewest_groups = match self {
             Self::FullHistory => 2,
-            Self::HomeAway => 1,
+            Self::HomeAway | Self::Hogs => 1,
             _ => 0,
         };
         let mut config = Config::random(dice);

@@ -89,19 +89,24 @@ struct Run {
 impl Run {
     fn new(plot: Plot, config: Config, dice: Dice) -> Self {
         tracing::info!(?plot, "{config:?}");
-        let (mut world, mut admin) = (World::found(config.clone(), dice), Admin::default());
-        for (region, shape) in config.groups.iter().enumerate() {
-            admin.add_group(&mut world, region, *shape);
-        }
-        admin.set_z(config.z);
-        let (recruits, has_leases) = (Recruits::new(&mut world), plot == Plot::TimedLease);
+        let (mut world, admin) = (World::found(config, dice), Admin::default());
+        let (recruits, has_leases) = (Recruits::new(&mut world), matches!(plot, Plot::TimedLease | Plot::Restore));
         let mut run = Self { plot, world, admin, recruits, clients: Vec::new(), load: Vec::new(), has_leases };
-        (0..run.world.dice.within(2..4)).for_each(|_| run.add_client());
-        run.recruits.infiltrate(&mut run.world);
-        if run.world.dice.percent(25) {
-            run.load.push(Box::new(hire_client(&mut run.world, &mut run.admin)));
-        }
+        run.populate();
         run
+    }
+
+    /// Starts groups, clients and adversaries, which the admin then has to register.
+    fn populate(&mut self) {
+        for (region, shape) in self.world.config.groups.clone().into_iter().enumerate() {
+            self.admin.add_group(&mut self.world, region, shape);
+        }
+        self.admin.set_z(self.world.config.z);
+        (0..self.world.dice.within(2..4)).for_each(|_| self.add_client());
+        self.recruits.infiltrate(&mut self.world);
+        if self.world.dice.percent(25) {
+            self.load.push(Box::new(hire_client(&mut self.world, &mut self.admin)));
+        }
     }
 
     fn add_client(&mut self) {
@@ -139,9 +144,7 @@ impl Run {
 
     fn time_the_end(&mut self) {
         let (is_attacked, world) = (self.has_faulty_orderer(), &mut self.world);
-        world.until_active();
-        let correct: Vec<_> = world.replicas().into_iter().filter(|&id| world.is_correct(id)).collect();
-        world.until_caught_up(&correct);
+        world.until_settled();
         let (client, key) = (world.dice.pick(&self.clients), Key::Register(1));
         world.expect_prompt(client, &[Operation::Get(key), Operation::Put(key), Operation::WeakGet(key)], false);
         // It takes seconds, so it is mostly kept for the adversary that it is about.
@@ -170,27 +173,40 @@ impl Run {
         world.end_faults_after(span);
     }
 
-    /// Takes a backup, gives up the cluster, and restores into a new one that has faults of its own.
+    /// Takes a backup, gives up the cluster or its groups, and restores under fresh faults.
     fn start_over(mut self) -> Self {
         self.finish_commands();
         let world = &mut self.world;
         let (pause, basis) = (world.dice.millis(0..2000), world.dice.pick(&[Basis::Ordered, Basis::Stable]));
         world.run_for(pause);
         let backup = episodes::take_backup(world, basis);
-        let mut config = self.plot.config(&mut world.dice);
-        config.level = config.level.max(world.level);
-
-        let mut next = Self::new(self.plot, config, Dice::new(world.dice.any()));
-        next.world.succeed(self.world);
+        let is_in_place = !world.config.hosts_application() && world.dice.percent(40);
+        let mut next = if is_in_place { self.with_new_groups() } else { self.with_new_cluster() };
         next.begin_faults();
         next.finish_commands();
         episodes::restore(&mut next.world, &backup, next.clients[0], std::mem::take(&mut next.load));
         next
     }
 
+    fn with_new_cluster(mut self) -> Self {
+        let mut config = self.plot.config(&mut self.world.dice);
+        config.level = config.level.max(self.world.level);
+        let mut next = Self::new(self.plot, config, Dice::new(self.world.dice.any()));
+        next.world.succeed(self.world);
+        next
+    }
+
+    fn with_new_groups(mut self) -> Self {
+        episodes::discard_the_data(&mut self.world);
+        self.clients.clear();
+        self.populate();
+        self
+    }
+
     /// Lets the admin work until the faults have ended, and all that the plot asks for is done.
     fn play(&mut self) {
         let mut due = self.episodes();
+        let needs_its_groups = matches!(self.plot, Plot::FullHistory | Plot::Hogs);
         let reshaping = if self.world.config.hosts_application() { 0 } else { self.world.dice.pick(&[0, 0, 2, 5]) };
         while !self.world.have_faults_ended() {
             let world = &mut self.world;
@@ -198,7 +214,7 @@ impl Run {
             if !self.admin.work(world) {
             } else if let Some(episode) = due.pop_if(|_| world.dice.percent(15)) {
                 episode(world, self.clients[0]);
-            } else if world.dice.percent(reshaping) && (self.plot != Plot::FullHistory || due.is_empty()) {
+            } else if world.dice.percent(reshaping) && (!needs_its_groups || due.is_empty()) {
                 self.admin.reshape(world);
                 self.recruits.infiltrate(world);
             }
@@ -226,6 +242,8 @@ impl Run {
             Plot::RegionAdmin => vec![episodes::manage_a_region],
             Plot::Relocation => vec![episodes::relocate],
             Plot::FullHistory => vec![episodes::fill_and_relieve_the_history],
+            Plot::FullRegistry => vec![episodes::fill_the_registry],
+            Plot::Hogs => vec![episodes::flood_from_many_clients],
             Plot::LargeResults => vec![episodes::leave_large_results],
             _ => Vec::new(),
         };

@@ -114,6 +114,16 @@ impl World {
         }
     }
 
+    /// Waits until every group is active, and every correct replica has caught up.
+    pub fn until_settled(&mut self) {
+        self.until_active();
+        self.until_caught_up(&self.correct_replicas());
+    }
+
+    pub fn correct_replicas(&self) -> Vec<NodeId> {
+        self.replicas().into_iter().filter(|&id| self.is_correct(id)).collect()
+    }
+
     /// Waits until these replicas serve, and have reached what is decided now.
     pub fn until_caught_up(&mut self, replicas: &[NodeId]) {
         let decided = self.decided();
@@ -156,8 +166,7 @@ impl World {
             self.put(client);
             self.insist(client, Operation::WeakGet(Key::Register(0)));
         }
-        let correct: Vec<_> = self.replicas().into_iter().filter(|&id| self.is_correct(id)).collect();
-        self.until_caught_up(&correct);
+        self.until_caught_up(&self.correct_replicas());
         self.machines().into_iter().for_each(|id| self.kill(id));
         self.checkers.history.check_linearizability();
 

@@ -36,6 +36,11 @@ impl Flooder {
         Self { target: Some(target), ..self }
     }
 
+    /// A client's sessions must be born after it was added, or they are refused at once.
+    pub fn after(self, seq: u64) -> Self {
+        Self { seq, ..self }
+    }
+
     fn invent(&self, cx: &mut Context<'_>) -> Message {
         // A new buffer each time, or the receivers would all share one.
         let mut payload = vec![0; self.payload_bytes];
@@ -44,7 +49,8 @@ impl Flooder {
         let reach = cx.dice.pick(&[16, 1 << 20]);
         let (round, position) = (self.view + cx.dice.within(0..reach), self.seq + cx.dice.within(0..reach));
         let view = round * cx.genesis.quorums().size() as u64 + u64::from(cx.index());
-        let session = SessionId { client: cx.signer.public_key(), instance: view, nonce: position, birth: Seq(1) };
+        let session =
+            SessionId { client: cx.signer.public_key(), instance: view, nonce: position, birth: Seq(self.seq.max(1)) };
         let session = session.to_bytes();
         let request = |cx: &Context<'_>| {
             let (session, operations) = (session.clone(), vec![payload.clone()]);

@@ -12,12 +12,17 @@ use crate::world::{NodeId, World};
 pub fn read_while_home_is_away(world: &mut World, client: NodeId) {
     world.dismiss_actors();
     world.until_active();
+    // A client that has missed the directory cannot ask for it later, unless it starts anew and has seeds.
+    let version = world.registry().directory.unwrap_or_default().version;
+    world.until("the admin has the directory", |world| {
+        world.directory(world.admin).is_some_and(|known| known.version >= version)
+    });
     let calls = (0..world.next_call().0).map(CallId);
     let open: Vec<_> = calls.filter(|&call| world.outcome(call).is_none()).collect();
     world.until("the last calls have ended", |world| open.iter().all(|&call| world.outcome(call).is_some()));
     let written = world.put(client);
     let acknowledged = world.record(written).revision;
-    let correct: Vec<_> = world.replicas().into_iter().filter(|&id| world.is_correct(id)).collect();
+    let correct = world.correct_replicas();
     world.until_caught_up(&correct);
 
     let home = world.agreement();

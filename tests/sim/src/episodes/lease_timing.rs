@@ -12,9 +12,7 @@ const LEASE: i64 = 1;
 
 pub fn time_a_lease(world: &mut World, client: NodeId) {
     world.dismiss_actors();
-    world.until_active();
-    let correct: Vec<_> = world.replicas().into_iter().filter(|&id| world.is_correct(id)).collect();
-    world.until_caught_up(&correct);
+    world.until_settled();
     // After a raise, the allowance of level 1 takes this long to shrink to the margin, even at half speed.
     if world.level > world.config.level {
         world.run_for(ms(6 * world.config.parameters.clock_bound_ms));

@@ -3,7 +3,10 @@
 
 mod backup;
 mod courier;
+mod discard;
 mod full_history;
+mod full_registry;
+mod hogs;
 mod home_away;
 mod large_results;
 mod lease_timing;
@@ -14,7 +17,10 @@ mod relocation;
 mod restore;
 
 pub use backup::{Backup, take_any_backup, take_backup};
+pub use discard::discard_the_data;
 pub use full_history::fill_and_relieve_the_history;
+pub use full_registry::fill_the_registry;
+pub use hogs::flood_from_many_clients;
 pub use home_away::read_while_home_is_away;
 pub use large_results::leave_large_results;
 pub use lease_timing::time_a_lease;

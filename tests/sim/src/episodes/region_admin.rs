@@ -4,7 +4,7 @@ use spider_core::crypto::Digest;
 use spider_core::level::Rule;
 use spider_core::proto::RefusalCode::{Invalid, KeyUsed, LastAdmin, NameTaken, NotFound, PermissionDenied};
 use spider_core::proto::command::Kind;
-use spider_core::proto::{Access, Client, Empty, Group, Member, RefusalCode, Restore, Rights};
+use spider_core::proto::{Access, Client, Empty, Group, Member, RaiseLevel, RefusalCode, Restore, Rights};
 
 use crate::checkers::violation;
 use crate::config::GroupShape;
@@ -100,6 +100,7 @@ fn mistakes(world: &World, deputy: NodeId, outsider: NodeId, own: &Client) -> Ve
         (deputy, Kind::PutClient(Client { key: own.key.clone(), ..fresh.clone() }), KeyUsed),
         (deputy, Kind::PutClient(Client { name: String::new(), ..fresh.clone() }), Invalid),
         (deputy, group(&own.region, &["a", "b"]), Invalid),
+        (deputy, Kind::RaiseLevel(RaiseLevel { level: 1, ..RaiseLevel::default() }), Invalid),
         (outsider, Kind::Describe(Empty {}), PermissionDenied),
         (outsider, remove_client(world, deputy), PermissionDenied),
         (root, remove_client(world, root), LastAdmin),
@@ -110,6 +111,8 @@ fn mistakes(world: &World, deputy: NodeId, outsider: NodeId, own: &Client) -> Ve
     if let Some(other) = world.groups.iter().position(|group| !group.retired) {
         mistakes.push((deputy, remove_group(world, other), PermissionDenied));
         mistakes.push((deputy, Kind::SetAddress(world.groups[other].entry.members[0].clone()), PermissionDenied));
+        let namesake = Group { region: own.region.clone(), ..world.groups[other].entry.clone() };
+        mistakes.push((deputy, Kind::AddGroup(namesake), NameTaken));
         mistakes.push((deputy, group(&own.region, &["a", "b", "agreement-0"]), KeyUsed));
     }
     mistakes

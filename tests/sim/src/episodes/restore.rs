@@ -53,6 +53,13 @@ pub fn restore(world: &mut World, backup: &Backup, client: NodeId, mut load: Vec
     world.close_mailbox();
     let other = Command::BeginRestore(Digest::of(b"another backup").to_bytes());
     world.expect_refusal(admin, other, Some(RefusalCode::NotEmpty));
+    let again: Restore = world.order(admin, Command::EndRestore(Restore { digest, ..Restore::default() }));
+    if again != ended {
+        violation!(Verdicts, "a restore that ended at {} ends again at {}", ended.ended_seq, again.ended_seq);
+    }
+    if world.level.has(Rule::LaterCommands) {
+        world.expect_refusal(admin, Command::CancelRestore(Empty {}), Some(RefusalCode::NotEmpty));
+    }
     // A group that lags would go on refusing.
     world.retry("clients are let in", |world| world.persist(client, Operation::Get(Key::Register(0))).1.ok());
     world.checkers.tally.add("restores", 1);
@@ -125,6 +132,8 @@ impl Upload<'_> {
         else {
             return;
         };
+        // As if the backup had been damaged since it was verified.
+        let file = if world.dice.percent(3) { file.slice(1..) } else { file.clone() };
         let size = world.dice.pick(&[PIECE_BYTES, file.len()]);
         for start in (0..file.len()).step_by(size) {
             let end = file.len().min(start + size);

@@ -15,7 +15,8 @@ impl World {
     /// Starts a call. It ends within the timeout, or with its client's process.
     pub fn call(&mut self, client: NodeId, operation: Operation, timeout: Duration) -> CallId {
         let time = self.now();
-        self.checkers.levels.may_rise |= matches!(operation, Operation::Command(command::Kind::RaiseLevel(_)));
+        self.checkers.levels.may_rise |=
+            matches!(&operation, Operation::Command(command::Kind::RaiseLevel(raise)) if raise.level > 1);
         let node = &mut self.nodes[client];
         let instance = node.adversary.is_none().then_some((client, node.life));
         let id = self.checkers.history.begin(instance, operation.clone(), time);

@@ -167,6 +167,7 @@ impl World {
             Event::Flush(node) => self.flush(node),
             Event::Reopen { node, life } if self.nodes[node].life == life => self.start(node),
             Event::Reopen { .. } => {}
+            Event::FaultsEnd if !self.have_faults_ended() => {}
             Event::FaultsEnd => {
                 tracing::info!("the faults end");
                 self.dismiss_actors();

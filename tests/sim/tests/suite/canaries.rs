@@ -3,7 +3,8 @@
 use spider_core::canary::{Canary, release};
 use spider_sim::{Property, run};
 
-const SEEDS: u64 = 400;
+/// The search stops at the first find.
+const SEEDS: u64 = 2000;
 
 pub fn assert_caught(canary: Canary, by: &[Property]) {
     release(Some(canary));

@@ -12,10 +12,9 @@ fn seeds_that_once_failed_pass() {
     }
 }
 
+/// Any change to the protocol changes what a seed does, so the seeds go on until the rarest feature has turned up.
 #[test]
 fn fixed_seeds_pass_and_reach_every_feature() {
-    let mut tally = Tally::default();
-    (0..60).for_each(|seed| tally.merge(&run(seed).unwrap().tally));
     let features = [
         "writes",
         "strong reads",
@@ -54,14 +53,26 @@ fn fixed_seeds_pass_and_reach_every_feature() {
         "revocations with a full history",
         "slow links",
         "large results",
+        "full registries",
+        "floods from many clients",
+        "stores discarded",
+        "address changes with a full history",
+        "removed replicas that stop",
+        "calls timed",
         "faults that last minutes",
         "weak reads while home is away",
         "restarts while home is away",
         "leases timed",
     ];
-    for feature in features {
-        assert!(tally.get(feature) > 0, "no {feature} in:\n{tally}");
+    let mut tally = Tally::default();
+    for seed in 0..1000 {
+        tally.merge(&run(seed).unwrap().tally);
+        if features.iter().all(|feature| tally.get(feature) > 0) {
+            return;
+        }
     }
+    let missing: Vec<_> = features.iter().filter(|feature| tally.get(feature) == 0).collect();
+    panic!("no {missing:?} in:\n{tally}");
 }
 
 #[test]
