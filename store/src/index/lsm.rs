@@ -10,7 +10,7 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, LsmError, PersistMode, Re
 use spider_core::storage::{Direction, Result, StorageError};
 
 use super::{Bounds, Engine, Index, Pairs, Reader, Write, directed};
-use crate::disk::classify;
+use crate::disk::{classify, is_unreadable};
 
 const MIB: u64 = 1024 * 1024;
 const CACHE_BYTES: u64 = 16 * MIB;
@@ -39,6 +39,10 @@ pub fn still_open() -> StorageError {
 
 fn failure(error: fjall::Error) -> StorageError {
     match error {
+        // Building it anew also mends a bad sector.
+        fjall::Error::Io(error) | fjall::Error::Storage(LsmError::Io(error)) if is_unreadable(&error) => {
+            StorageError::Damaged(format!("the store's index: {error}"))
+        }
         fjall::Error::Io(error) | fjall::Error::Storage(LsmError::Io(error)) => {
             classify(&error, format!("the store's index: {error}"))
         }
@@ -83,6 +87,16 @@ impl Lsm {
         Ok(Self { database: database.clone(), prefix, generation, keyspace: keyspace(database, prefix, generation)? })
     }
 
+    /// fjall does not say why a compaction failed. If a table is damaged, the next would fail too, after every start.
+    fn write_failure(&self, error: fjall::Error) -> StorageError {
+        let read_all = |name: &str| {
+            let keyspace = self.database.keyspace(name, KeyspaceCreateOptions::default)?;
+            keyspace.iter().try_for_each(|pair| pair.into_inner().map(drop))
+        };
+        let names = matches!(error, fjall::Error::Poisoned).then(|| self.database.list_keyspace_names());
+        failure(names.iter().flatten().find_map(|name| read_all(name).err()).unwrap_or(error))
+    }
+
     fn ingest(&self, writes: Vec<Write>) -> fjall::Result<()> {
         // Ingestion neither notices a failed compaction, nor trims the journal when it flushes the memtable.
         self.database.persist(PersistMode::Buffer)?;
@@ -105,7 +119,7 @@ impl Lsm {
 impl Engine for Lsm {
     fn write(&mut self, writes: Vec<Write>) -> Result<()> {
         if writes.len() >= INGEST_WRITES {
-            return self.ingest(writes).map_err(failure);
+            return self.ingest(writes).map_err(|error| self.write_failure(error));
         }
         let mut batch = self.database.batch().durability(Some(PersistMode::SyncData));
         for (key, value) in writes {
@@ -114,7 +128,7 @@ impl Engine for Lsm {
                 None => batch.remove(&self.keyspace, key),
             }
         }
-        batch.commit().map_err(failure)
+        batch.commit().map_err(|error| self.write_failure(error))
     }
 
     fn clear(&mut self) -> Result<()> {

@@ -131,6 +131,27 @@ fn an_index_that_is_behind_lost_or_damaged_is_repaired_from_the_chunks() {
 }
 
 #[test]
+fn a_damaged_table_that_only_a_compaction_reads_is_damage_and_no_failure_of_the_disk() {
+    let (root, directory) = real(Options::default());
+    let mut store = store_of(&directory);
+    put_all(&mut store, Space::Application, 1..10_000, 0, 100);
+    save(&mut store, 1).unwrap();
+    let tables = files(&root.path().join("store/index")).into_iter();
+    let tables = tables.filter(|(path, _)| path.parent().unwrap().ends_with("tables"));
+    let (path, mut bytes) = tables.max_by_key(|(_, bytes)| bytes.len()).unwrap();
+    let middle = bytes.len() / 2;
+    bytes[middle] ^= 1;
+    fs::write(path, bytes).unwrap();
+    // Each later table spans the damaged one, and has none of its keys.
+    let failure = (2..100).find_map(|round| {
+        put_all(&mut store, Space::Application, (0..9000).map(|key| key + (round << 32)), 0, 1);
+        store.state_mut(Space::Application).put(&[0, 0, 0, 0, 0, 0, 0, 0, round as u8], Bytes::new());
+        save(&mut store, round).err()
+    });
+    assert!(matches!(failure, Some(StorageError::Damaged(_))), "{failure:?}");
+}
+
+#[test]
 fn a_damaged_chunk_is_found_without_being_read() {
     let (root, directory) = real(Options::TINY);
     let mut store = store_of(&directory);
