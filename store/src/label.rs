@@ -11,6 +11,8 @@ use crate::format::{FormatError, Kind, Parsed, save_sealed};
 
 const KIND: Kind = Kind(b"SPID");
 pub const PATH: &str = "identity";
+/// It proves whose votes these are, should the label be lost. The first release neither reads nor writes it.
+pub const COPY_PATH: &str = "identity.copy";
 /// Any two labels differ in more than twice as many bytes, since each ends in its checksum.
 const MAX_WRONG_BYTES: usize = 2;
 
@@ -93,6 +95,13 @@ impl LabelFile {
     /// Takes what the disk holds, which a failed `change` may have left either way.
     pub fn adopt(&self, found: Label) {
         *self.lock() = found;
+    }
+
+    /// Brings the copy up to date.
+    pub fn copy(&self) -> Result<()> {
+        let bytes = self.get().encode();
+        let is_current = self.disk.read(COPY_PATH).is_ok_and(|copy| copy == bytes);
+        if is_current { Ok(()) } else { save_sealed(&*self.disk, COPY_PATH, &bytes) }
     }
 
     pub fn change(&self, change: impl FnOnce(&mut Label)) -> Result<()> {

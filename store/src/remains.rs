@@ -1,6 +1,6 @@
 //! Reading a data directory without opening it, as a backup does.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use spider_core::crypto::Digest;
@@ -8,7 +8,7 @@ use spider_core::crypto::Digest;
 use crate::data_dir::DAMAGED;
 use crate::disk::RealDisk;
 use crate::state::archive;
-use crate::state::catalog::Listing;
+use crate::state::catalog::{self, Listing};
 
 /// Whatever can be read of one store. It changes no file and takes no lock.
 pub struct Remains {
@@ -17,11 +17,14 @@ pub struct Remains {
 }
 
 impl Remains {
-    /// The directory's store and the one in its `damaged/`, where they exist.
+    /// The directory's store, by its catalog and by one that was given up, and the store in `damaged/`.
     pub fn find(path: &Path) -> Vec<Self> {
-        let roots = [path.to_owned(), path.join(DAMAGED)].into_iter();
-        let disks = roots.filter(|root| root.join(archive::DIRECTORY).is_dir()).map(|root| RealDisk { root });
-        disks.map(|disk| Self { listing: Listing::load(&disk).unwrap_or_default(), disk }).collect()
+        let places = [(path.into(), catalog::PATH), (path.into(), catalog::ASIDE), (path.join(DAMAGED), catalog::PATH)];
+        let read = |(root, catalog): (PathBuf, &str)| {
+            let disk = RealDisk { root };
+            Self { listing: Listing::load_from(&disk, catalog).unwrap_or_default(), disk }
+        };
+        places.into_iter().filter(|(root, _)| root.join(archive::DIRECTORY).is_dir()).map(read).collect()
     }
 
     pub fn note(&self, name: &str) -> Option<Bytes> {

@@ -155,6 +155,9 @@ fn assert_restores_from_data_directories(options: &str, [first, second]: [&str; 
         .and_then(|()| fs::rename(other.join("store"), other.join("damaged/store")))
         .unwrap();
     let contents = || files_under(&data).into_iter().map(|path| (fs::read(&path).unwrap(), path)).collect::<Vec<_>>();
+    // A catalog that was given up still names the checkpoint.
+    fs::create_dir(data.join("damaged")).unwrap();
+    fs::rename(data.join("store/catalog"), data.join("damaged/catalog")).unwrap();
     let before = contents();
     backup(&from_first).fails(2, &["is damaged or missing", "another replica's directory"]);
     fs::remove_file(cluster.root().join("last.backup")).unwrap();

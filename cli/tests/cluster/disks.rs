@@ -108,7 +108,7 @@ fn p10_a_replica_whose_files_are_all_damaged_rebuilds() {
         cluster.revive(victim);
         load.advance(10);
         cluster.wait_until_healthy();
-        assert!(data.join("damaged/log").exists() && !data.join("damaged/store").exists());
+        assert!(data.join("damaged/log").exists() == (victim == follower));
         assert!(fs::read_to_string(cluster.path(victim).join("log")).unwrap().contains("damaged"));
     }
     load.finish();

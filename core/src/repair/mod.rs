@@ -17,7 +17,7 @@ use self::peers::Peers;
 use crate::checkpoint::Checkpoints;
 use crate::crypto::{PublicKey, Signer};
 use crate::genesis::Genesis;
-use crate::level::Level;
+use crate::level::{Level, Support};
 use crate::node::{Envelope, Links, Peer, Replica, Stage, TICK};
 use crate::outbox::{Fault, Outbox};
 use crate::storage::{CheckpointId, Result, StorageError, Store};
@@ -32,6 +32,7 @@ const PATIENCE: Duration = Duration::from_secs(5);
 pub trait Salvage: Store {
     /// Without one the notes are lost, and the checkpoints are those whose manifests were found.
     fn has_catalog(&self) -> bool;
+    fn has_sound_files(&self) -> bool;
     /// All its checkpoints, oldest first. `None` stands for one whose manifest is damaged.
     fn listed(&self) -> Vec<Option<CheckpointId>>;
     /// The records of the log beside it, each with its `until`.
@@ -42,12 +43,14 @@ pub trait Salvage: Store {
 
 /// Whether an agreement replica found this damage in the records of its log.
 pub fn is_in_log(error: &StorageError) -> bool {
-    matches!(error, StorageError::Damaged(why) if why.split(':').next().is_some_and(|what| what.contains("the log")))
+    const STARTS: [&str; 3] = ["the log has ", "a record of the log: ", "a certificate of the log: "];
+    matches!(error, StorageError::Damaged(why) if STARTS.iter().any(|start| why.starts_with(start)))
 }
 
 struct Mender {
     name: String,
     signer: Signer,
+    support: Support,
     store: Box<dyn Salvage>,
     peers: Peers,
     checkpoints: Checkpoints,
@@ -76,6 +79,7 @@ pub fn open(
         floor: noted.max(stable_by_log(store.take_records())),
         peers: Peers::open(genesis, signer.clone(), &*store)?,
         checkpoints: Checkpoints::open(signer.clone(), &*store)?,
+        support: Support::new(&signer),
         signer,
         store,
         is_examined: false,
@@ -152,7 +156,7 @@ impl Mender {
     fn can_go_on(&self) -> Result<bool> {
         if self.store.listed().is_empty() {
             // An execution replica's note outlasts the emptying of its store.
-            return Ok(self.store.has_catalog() || self.floor == Seq(0));
+            return Ok(self.store.has_catalog() || (self.floor == Seq(0) && !self.store.has_sound_files()));
         }
         let is_vouched_for = self.store.has_catalog() || Checkpoints::noted(&*self.store)?.is_some();
         Ok(is_vouched_for && self.store.checkpoints().last().is_some_and(|newest| newest.seq >= self.floor))
@@ -226,12 +230,11 @@ impl Replica for Mender {
             name: self.name.clone(),
             group: self.peers.own().map_or(0, |signers| signers.group.0),
             condition: self.condition(),
-            level: self.store.level().number(),
-            supported_level: Level::NEWEST.number(),
             offences: self.out.offences.report(self.peers.links.known.iter()),
             ..ReplicaStatus::default()
         };
         self.checkpoints.report(&mut status);
+        self.support.report(self.store.level(), &mut status);
         Ok(status)
     }
 

@@ -15,7 +15,7 @@ use spider_core::storage::Result;
 use crate::disk::{Context, Disk, RealDisk, is_disk_failure};
 use crate::findings::Findings;
 use crate::format::FormatError;
-use crate::label::{Identity, Label, LabelFile, PATH as LABEL_PATH, Phase};
+use crate::label::{COPY_PATH, Identity, Label, LabelFile, PATH as LABEL_PATH, Phase};
 use crate::state::archive::{self, Archive};
 use crate::{ChunkStore, MemoryDisk, Options, SegmentLog, log};
 
@@ -96,8 +96,14 @@ impl DataDir {
         let (path, expected) = (path.to_owned(), self.label.get().identity);
         let label = match self.disk.read(LABEL_PATH) {
             Ok(bytes) => Label::decode(&bytes),
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(self),
+            Err(error) if error.kind() == ErrorKind::NotFound => Err(FormatError::Truncated),
             Err(error) => return Err(OpenError::of(&path, &error, format!("{LABEL_PATH}: {error}"))),
+        };
+        // Only a directory that holds something is anybody's.
+        let holds_log = self.disk.list(log::DIRECTORY).is_ok();
+        let label = match (label, self.disk.read(COPY_PATH)) {
+            (Err(error), Ok(copy)) if holds_log && !matches!(error, FormatError::Version(_)) => Label::decode(&copy),
+            (label, _) => label,
         };
         match label {
             Ok(Label { identity: found, .. }) if found.cluster != expected.cluster => {
@@ -146,6 +152,7 @@ impl DataDir {
             disk.sync_directory("").context("sync", "the data directory")?;
             self.enter(Phase::Ready)?;
         }
+        self.label.copy()?;
         let (log, records) = SegmentLog::open(self.disk.clone(), self.options)?;
         let records = records.into_iter().map(|(_, record)| record).collect();
         let archive = Archive::open(self.disk.clone(), self.findings.clone())?;

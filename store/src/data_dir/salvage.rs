@@ -43,7 +43,7 @@ impl DataDir {
             // The first time, a wrong index may explain it. After that, the notes or the checkpoint itself must.
             let riddle = (error.clone(), listing.as_ref().and_then(|listing| listing.checkpoints.last().copied()));
             if self.riddle.replace(riddle.clone()) == Some(riddle) {
-                self.move_aside(catalog::PATH, "catalog")?;
+                self.move_aside(catalog::PATH, catalog::ASIDE)?;
                 listing = None;
             }
         }
@@ -59,13 +59,16 @@ impl DataDir {
             return Ok(true);
         }
         let known = self.label.get();
-        let label = match Label::recognize(known.identity, &bytes) {
-            Some(label) => label,
+        let copy = self.disk.read(label::COPY_PATH).ok().and_then(|copy| Label::decode(&copy).ok());
+        // The copy may be from before a log was set aside.
+        let copy = copy.map(|copy| Label { phase: Phase::Ready, was_damaged: true, ..copy });
+        let label = match Label::recognize(known.identity, &bytes).or(copy) {
+            Some(label) if label.identity == known.identity => label,
             // These may be another replica's votes, and another cluster's checkpoints.
-            None => {
+            _ => {
                 tracing::error!("nothing says whose data directory this is, so its log and catalog go to damaged/");
-                self.move_aside(log::DIRECTORY, log::DIRECTORY)?;
-                self.move_aside(catalog::PATH, "catalog")?;
+                self.move_log_aside()?;
+                self.move_aside(catalog::PATH, catalog::ASIDE)?;
                 Label { phase: Phase::Ready, was_damaged: true, ..known }
             }
         };
@@ -80,21 +83,30 @@ impl DataDir {
         }
         tracing::error!("the log is damaged and goes to damaged/; the store stays");
         self.label.change(|label| label.was_damaged = true)?;
-        self.move_aside(log::DIRECTORY, log::DIRECTORY)?;
+        self.move_log_aside()?;
         SegmentLog::create(&*self.disk)?;
         self.disk.sync_directory("").context("sync", "the data directory").map(|()| None)
     }
 
-    /// Gives `path`, if it exists, this name in `damaged/`.
-    fn move_aside(&self, path: &str, name: &str) -> Result<()> {
-        let (disk, aside) = (&*self.disk, format!("{DAMAGED}/{name}"));
+    /// A log without segments holds nothing, and must not displace one that does.
+    fn move_log_aside(&self) -> Result<()> {
+        let names = unless_damaged(self.disk.list(log::DIRECTORY).context("list", log::DIRECTORY))?;
+        if names.is_some_and(|names| !names.iter().any(|name| name.ends_with(".segment"))) {
+            return self.disk.remove(log::DIRECTORY).context("remove", log::DIRECTORY);
+        }
+        self.move_aside(log::DIRECTORY, &format!("{DAMAGED}/{}", log::DIRECTORY))
+    }
+
+    /// Moves `path`, if it exists, to its place in `damaged/`.
+    fn move_aside(&self, path: &str, aside: &str) -> Result<()> {
+        let disk = &*self.disk;
         let (parent, file) = path.rsplit_once('/').unwrap_or(("", path));
         let names = unless_damaged(disk.list(parent).context("list", parent))?.unwrap_or_default();
         if !names.iter().any(|found| found == file) {
             return Ok(());
         }
         disk.create_directory(DAMAGED).context("create", DAMAGED)?;
-        disk.remove(&aside).and_then(|()| disk.rename(path, &aside)).context("set aside", path)?;
+        disk.remove(aside).and_then(|()| disk.rename(path, aside)).context("set aside", path)?;
         disk.sync_directory(parent).context("sync the directory of", path)
     }
 }

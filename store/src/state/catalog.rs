@@ -10,6 +10,8 @@ use crate::disk::Disk;
 use crate::format::{Fields, Kind, Parsed, put_bytes, put_count};
 
 pub const PATH: &str = "store/catalog";
+/// Where one that was given up goes.
+pub const ASIDE: &str = "damaged/catalog";
 const KIND: Kind = Kind(b"SPCA");
 
 pub type Notes = BTreeMap<Vec<u8>, Bytes>;
@@ -39,9 +41,13 @@ impl Listing {
     }
 
     pub fn load(disk: &dyn Disk) -> Result<Self> {
+        Self::load_from(disk, PATH)
+    }
+
+    pub fn load_from(disk: &dyn Disk, path: &str) -> Result<Self> {
         let note = |fields: &mut Fields| Ok((fields.bytes()?.to_vec(), Bytes::copy_from_slice(fields.bytes()?)));
         let digests = |fields: &mut Fields| -> Parsed<Vec<Digest>> { fields.list(Fields::digest) };
-        KIND.load(disk, PATH, |fields| {
+        KIND.load(disk, path, |fields| {
             let (checkpoints, target) = (digests(fields)?, digests(fields)?.pop());
             Ok(Self { checkpoints, target, notes: fields.list(note)? })
         })

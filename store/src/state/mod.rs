@@ -306,7 +306,9 @@ impl Store for ChunkStore {
 
     fn raise_level(&mut self, level: Level) -> Result<()> {
         if level > self.level {
-            self.label.iter().try_for_each(|file| file.change(|label| label.level = level))?;
+            self.label
+                .iter()
+                .try_for_each(|file| file.change(|label| label.level = level).and_then(|()| file.copy()))?;
             self.level = level;
         }
         Ok(())

@@ -136,12 +136,14 @@ fn a_damaged_table_that_only_a_compaction_reads_is_damage_and_no_failure_of_the_
     let mut store = store_of(&directory);
     put_all(&mut store, Space::Application, 1..10_000, 0, 100);
     save(&mut store, 1).unwrap();
+    drop(store);
     let tables = files(&root.path().join("store/index")).into_iter();
     let tables = tables.filter(|(path, _)| path.parent().unwrap().ends_with("tables"));
     let (path, mut bytes) = tables.max_by_key(|(_, bytes)| bytes.len()).unwrap();
     let middle = bytes.len() / 2;
     bytes[middle] ^= 1;
     fs::write(path, bytes).unwrap();
+    let mut store = store_of(&directory);
     // Each later table spans the damaged one, and has none of its keys.
     let failure = (2..100).find_map(|round| {
         put_all(&mut store, Space::Application, (0..9000).map(|key| key + (round << 32)), 0, 1);

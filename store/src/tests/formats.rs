@@ -19,6 +19,8 @@ fn the_encodings_and_the_cleaning_are_pinned() {
         save(&mut store, round).unwrap();
     }
     store.set_note("name", "value".into()).unwrap();
+    assert_eq!(disk.contents("identity.copy"), disk.contents("identity"));
+    disk.remove("identity.copy").unwrap();
     let hash = |prefix: &str| {
         let paths = disk.files().into_iter().map(|(path, _)| path).filter(|path| path.starts_with(prefix));
         let bytes: Vec<u8> = paths.flat_map(|path| [disk.read(&path).unwrap(), path.into()].concat()).collect();

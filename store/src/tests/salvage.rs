@@ -25,23 +25,24 @@ fn examined(directory: &mut DataDir, error: &StorageError) -> Result<Box<dyn Sal
 /// Whether the vote, the state and the note are still there.
 fn survivors(directory: &DataDir) -> [bool; 3] {
     let Contents { records, store, .. } = directory.load(|| ()).unwrap();
-    assert_eq!(directory.was_damaged(), records.is_empty());
+    assert!(directory.was_damaged() || !records.is_empty());
     [records == ["vote"], dump(&store) == dump(&churned(1)), store.note("note").unwrap().is_some()]
 }
 
 #[test]
 fn damage_costs_only_the_damaged_part_even_if_the_power_fails_meanwhile() {
     type Damage = fn(&mut Vec<u8>);
-    let cases: [(&str, Damage, [bool; 3]); 4] = [
+    let cases: [(&str, Damage, [bool; 3]); 5] = [
         ("log/segments", |bytes| bytes[9] ^= 1, [false, true, true]),
         ("store/catalog", |bytes| bytes[9] ^= 1, [true, true, false]),
-        ("identity", |bytes| bytes[4] ^= 3, [true; 3]),
-        ("identity", Vec::clear, [false, true, false]),
+        ("identity identity.copy", |bytes| bytes[4] ^= 3, [true; 3]),
+        ("identity", Vec::clear, [true; 3]),
+        ("identity identity.copy", Vec::clear, [false, true, false]),
     ];
     for (path, damage, expected) in cases {
         for operations in 0.. {
             let disk = filled();
-            disk.edit(path, damage);
+            assert!(path.split(' ').all(|path| disk.edit(path, damage)));
             let mend = || match load(&disk).err() {
                 Some(error) => examined(&mut simulated(&disk), &error)?.finish(),
                 None => Ok(()),
@@ -51,6 +52,8 @@ fn damage_costs_only_the_damaged_part_even_if_the_power_fails_meanwhile() {
             disk.power_loss();
             mend().unwrap();
             assert_eq!(survivors(&simulated(&disk)), expected, "{path} after {operations} operations");
+            let holds_vote = |(path, _): &(String, usize)| path.ends_with(".segment");
+            assert!(disk.files().iter().any(holds_vote), "a log that is given up is kept");
             if has_ended {
                 break;
             }
@@ -67,6 +70,7 @@ fn sound_bytes_that_make_no_sense_cost_the_index_and_then_the_catalog_or_else_th
     };
     assert_eq!([fail("the store's index: checksum"), fail("the store's index: checksum")], [[true; 3]; 2]);
     assert_eq!([fail("the directory: no"), fail("the directory: no")], [[true; 3], [true, true, false]]);
+    assert_eq!(fail("the login table: no"), [true, true, false]);
     assert_eq!(fail("the log has an unknown record"), [false, true, false]);
 }
 
@@ -92,6 +96,21 @@ fn a_transfer_into_a_damaged_store_fetches_only_what_it_lacks() {
     wreck.install(false);
     wreck.finish().unwrap();
     assert_eq!(dump(&load(&disk).unwrap().store), dump(&source));
+}
+
+#[test]
+fn the_chunks_of_a_lost_manifest_are_set_aside_and_not_removed() {
+    let disk = filled();
+    let mut store = load(&disk).unwrap().store;
+    churn(&mut store, 2);
+    store.checkpoint(Seq(2));
+    settle(&mut store).unwrap();
+    let lost = newest(&store);
+    disk.edit(&format!("store/chunks/{}", lost.id().digest), Vec::clear);
+    examined(&mut simulated(&disk), &load(&disk).err().unwrap()).unwrap().finish().unwrap();
+    assert_eq!(survivors(&simulated(&disk)), [true; 3]);
+    let is_kept = |digest: Digest| disk.files().iter().any(|(path, _)| path.ends_with(&digest.to_string()));
+    assert!(lost.all_chunks().all(|chunk| is_kept(chunk.digest)));
 }
 
 #[test]

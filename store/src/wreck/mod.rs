@@ -16,6 +16,7 @@ use spider_core::types::Seq;
 
 use self::store::Closed;
 use crate::Manifest;
+use crate::data_dir::DAMAGED;
 use crate::disk::{Context, Disk};
 use crate::findings::Findings;
 use crate::state::INDEX;
@@ -141,6 +142,16 @@ impl Wreck {
         Ok(())
     }
 
+    /// For the chunks of a checkpoint whose manifest is lost, which the store would remove.
+    fn set_aside<'a>(&self, files: impl Iterator<Item = &'a Digest>) -> Result<()> {
+        for directory in ["", archive::DIRECTORY, archive::CHUNKS].map(|path| format!("{DAMAGED}/{path}")) {
+            self.disk.create_directory(directory.trim_end_matches('/')).context("create", &directory)?;
+        }
+        let set_aside =
+            |path: String| self.disk.rename(&path, &format!("{DAMAGED}/{path}")).context("set aside", &path);
+        files.map(archive::path).try_for_each(set_aside)
+    }
+
     fn remove(&mut self, digest: &Digest) -> Result<()> {
         self.sound.remove(digest);
         self.disk.remove(&archive::path(digest)).context("remove", &archive::path(digest))
@@ -152,6 +163,10 @@ impl Salvage for Wreck {
         self.has_catalog
     }
 
+    fn has_sound_files(&self) -> bool {
+        !self.sound.is_empty()
+    }
+
     fn listed(&self) -> Vec<Option<CheckpointId>> {
         self.listing.checkpoints.iter().map(|digest| self.manifests.get(digest).map(Manifest::id)).collect()
     }
@@ -161,6 +176,7 @@ impl Salvage for Wreck {
     }
 
     fn finish(&mut self) -> Result<()> {
+        let has_orphans = self.listed().last() == Some(&None);
         let mut kept: Vec<_> = self.listed().into_iter().flatten().map(|id| id.digest).collect();
         let end = kept.iter().rposition(|digest| self.whole.last().is_some_and(|newest| newest.digest == *digest));
         // As a transfer's target, a later checkpoint that is not whole keeps its sound chunks.
@@ -168,10 +184,15 @@ impl Salvage for Wreck {
         let target = self.listing.target.filter(|target| self.manifests.contains_key(target));
         (self.listing.checkpoints, self.listing.target) = (kept, later.or(target));
         // A transfer takes any file that it finds for sound.
-        let own = self.own_files();
-        let mut unsound = self.listing.target.map_or(Vec::new(), |target| self.files_of(&target));
-        unsound.retain(|file| !self.sound.contains(file) && !own.contains(file));
-        unsound.iter().try_for_each(|file| self.remove(file))?;
+        let mut needed = self.own_files();
+        for file in self.listing.target.map_or(Vec::new(), |target| self.files_of(&target)) {
+            if needed.insert(file) && !self.sound.contains(&file) {
+                self.remove(&file)?;
+            }
+        }
+        if has_orphans {
+            self.set_aside(self.sound.difference(&needed))?;
+        }
         if self.drops_index {
             tracing::warn!("building the store's index afresh from its chunks");
             self.disk.remove(INDEX).context("remove", INDEX)?;

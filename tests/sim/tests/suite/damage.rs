@@ -108,7 +108,8 @@ fn without_a_good_copy_a_replica_keeps_everything_and_says_why() {
     world.until("it says why", |world| condition(world, victim).contains("no replica in reach has"));
     world.run_for(secs(60));
     assert!(world.files(victim) == files && !is_serving(&world, victim));
-    world.start(group[1]);
+    group[1..].iter().for_each(|&id| world.start(id));
+    world.until("it serves", |world| is_serving(world, victim));
     assert_eq!(world.get(client), Some(written));
     world.conclude(&[client]);
 }
@@ -163,6 +164,23 @@ fn a_replica_whose_log_is_ahead_of_its_store_takes_no_earlier_checkpoint() {
     world.reconnect();
     world.until("it votes", |world| is_serving(world, victim));
     assert!(stable(&world, victim) >= floor && !has_set_aside(&world, victim, "log"));
+    world.conclude(&[client]);
+}
+
+#[test]
+fn chunks_without_catalog_or_manifest_stay_until_a_checkpoint_is_in_hand() {
+    let (mut world, client) = filled(8, &[GroupShape::RC]);
+    let group = holders(&world);
+    group.iter().for_each(|&id| world.kill(id));
+    for path in world.sound_chunks(group[0]).into_iter().chain(["store/catalog".into()]) {
+        world.edit_file(group[0], &path, |bytes| {
+            bytes.truncate(if bytes.starts_with(b"SPCH") { usize::MAX } else { 0 })
+        });
+    }
+    let chunks = world.sound_chunks(group[0]);
+    world.start(group[0]);
+    world.run_for(secs(20));
+    assert!(!chunks.is_empty() && world.sound_chunks(group[0]) == chunks);
     world.conclude(&[client]);
 }
 
