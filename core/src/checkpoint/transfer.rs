@@ -15,6 +15,8 @@ pub(super) struct Transfer {
     pub target: Verified<Certified>,
     /// At first only the manifest. The store keeps every verified chunk, so a new target or source loses none.
     missing: BTreeSet<Digest>,
+    /// What the last target lacked. On a slow link some of it arrives ahead of the new manifest, and is worth keeping.
+    left_over: BTreeSet<Digest>,
     fetcher: Fetcher,
     /// The time of the last flush, which is never more than a tick ago.
     now: Duration,
@@ -24,7 +26,14 @@ pub(super) struct Transfer {
 impl Transfer {
     pub fn new(target: Verified<Certified>) -> Self {
         let missing = BTreeSet::from([target.id.digest]);
-        Self { target, missing, fetcher: Fetcher::default(), now: Duration::ZERO, is_gone: false }
+        Self {
+            target,
+            missing,
+            left_over: BTreeSet::new(),
+            fetcher: Fetcher::default(),
+            now: Duration::ZERO,
+            is_gone: false,
+        }
     }
 
     pub fn is_complete(&self) -> bool {
@@ -39,7 +48,11 @@ impl Transfer {
     pub fn retarget_if_gone(&mut self, newest: &Verified<Certified>) {
         if self.is_gone && !self.is_complete() && newest.id.seq > self.target.id.seq {
             self.fetcher.start_over();
-            *self = Self { fetcher: std::mem::take(&mut self.fetcher), ..Self::new(newest.clone()) };
+            let missing = std::mem::replace(&mut self.missing, BTreeSet::from([newest.id.digest]));
+            if !missing.contains(&self.target.id.digest) {
+                self.left_over = missing;
+            }
+            (self.target, self.is_gone) = (newest.clone(), false);
         }
     }
 
@@ -50,7 +63,7 @@ impl Transfer {
     /// Returns the bytes that were of use.
     pub fn on_chunk(&mut self, from: PublicKey, chunk: Chunk, store: &mut dyn Store) -> Result<usize, Fault> {
         let digest = Digest::parse(&chunk.digest).ok_or(Offence::Malformed)?;
-        if !self.missing.contains(&digest) {
+        if !self.missing.contains(&digest) && !self.left_over.contains(&digest) {
             return Ok(0);
         }
         let was_sent = chunk.data.is_some();
@@ -62,9 +75,11 @@ impl Transfer {
         self.fetcher.delivered(self.now, from, &digest);
         if digest == self.target.id.digest {
             self.missing = store.begin_transfer(data)?.into_iter().collect();
+            self.left_over.clear();
         } else {
             store.add_chunk(digest, data)?;
             self.missing.remove(&digest);
+            self.left_over.remove(&digest);
         }
         Ok(bytes)
     }

@@ -6,22 +6,26 @@ use super::FAILOVER;
 use super::groups::{Groups, Purpose, Target};
 use crate::crypto::PublicKey;
 
+/// How many retries a slow link excuses. It may be busy with other calls, or with repetitions.
+const EXCUSES: u32 = 20;
+
 pub(super) struct Asked {
     pub current: Target,
     /// When that was first asked.
     pub since: Duration,
+    excused: u32,
     earlier: Vec<Target>,
 }
 
 impl Asked {
     pub fn new(now: Duration, current: Target) -> Self {
-        Self { current, since: now, earlier: Vec::new() }
+        Self { current, since: now, excused: 0, earlier: Vec::new() }
     }
 
     /// The keys of a group that was removed are nobody's care any more, so its word no longer counts.
     pub fn group_of(&self, replica: &PublicKey, groups: &Groups) -> Option<&Target> {
-        let earlier = self.earlier.iter().filter(|earlier| groups.is_listed(earlier.id));
-        [&self.current].into_iter().chain(earlier).find(|group| group.keys.contains(replica))
+        let mut all = [&self.current].into_iter().chain(&self.earlier);
+        all.find(|group| group.keys.contains(replica) && groups.is_listed(group.id))
     }
 
     /// Turns to the group that is now chosen. Returns whether that is another.
@@ -29,14 +33,14 @@ impl Asked {
         let Some(chosen) = groups.target(purpose).filter(|chosen| chosen.id != self.current.id) else { return false };
         self.earlier.retain(|earlier| earlier.id != chosen.id && groups.is_listed(earlier.id));
         self.earlier.push(std::mem::replace(&mut self.current, chosen.clone()));
-        self.since = now;
+        (self.since, self.excused) = (now, 0);
         true
     }
 
     /// Has the group avoided if it takes too long. If it is the link that does, another group would only load it more.
     pub fn judge(&mut self, now: Duration, purpose: Purpose, groups: &mut Groups) {
-        if groups.is_backed_up(now, &self.current) {
-            self.since = now;
+        if self.excused < EXCUSES && groups.is_backed_up(now, &self.current) {
+            (self.since, self.excused) = (now, self.excused + 1);
         } else if self.since + FAILOVER <= now {
             groups.avoid(now, purpose, self.current.id);
         }

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use spider_core::link::Wire;
+use spider_core::link::{BUSY_BYTES, Wire};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::Sleep;
@@ -33,6 +33,20 @@ struct Signs {
     quiet: Duration,
 }
 
+#[derive(Clone, Copy)]
+pub struct Sample {
+    read: u64,
+    /// Only while the socket is full. What it takes at once says nothing about the link, or about the other end.
+    written: Option<u64>,
+}
+
+impl Sample {
+    pub fn was_busy_since(self, earlier: Self) -> bool {
+        let written = self.written.zip(earlier.written).map_or(0, |(now, before)| now - before);
+        written.max(self.read - earlier.read) >= BUSY_BYTES
+    }
+}
+
 impl Pulse {
     pub fn expect_ping_after(&self, quiet: Duration) {
         lock(&self.signs).quiet = quiet;
@@ -41,6 +55,11 @@ impl Pulse {
     pub fn wire(&self, now: Duration) -> Wire {
         let signs = lock(&self.signs);
         if signs.is_backed_up { Wire { backed_up_at: now, ..signs.wire } } else { signs.wire }
+    }
+
+    pub fn sample(&self) -> Sample {
+        let signs = lock(&self.signs);
+        Sample { read: signs.read, written: signs.is_backed_up.then_some(signs.wire.written) }
     }
 
     pub fn moved_bytes(&self) -> u64 {

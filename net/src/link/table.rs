@@ -9,10 +9,10 @@ use futures::task::AtomicWaker;
 use prometheus_client::metrics::counter::Counter;
 use spider_core::crypto::PublicKey;
 use spider_core::limits::{KIB, MIB};
-use spider_core::link::BUSY_BYTES;
 use spider_core::node::Peer;
 
 use super::dial::reason;
+use super::pulse::Sample;
 use super::rota::Rota;
 use super::transport::lock;
 use super::{Connection, Event, LinkId};
@@ -35,7 +35,7 @@ pub struct Link {
     waker: Waker,
     in_rota: bool,
     /// What it had moved at the last sample, unless a message has come since.
-    sample: Option<u64>,
+    sample: Option<Sample>,
 }
 
 pub struct Table {
@@ -165,8 +165,8 @@ impl Table {
     pub fn sample(&mut self) -> Vec<PublicKey> {
         let links = self.links.values_mut().filter(|link| link.class == Class::Replica);
         let backed_up = links.filter_map(|link| {
-            let moved = link.connection.outbox.pulse.moved_bytes();
-            link.sample.replace(moved).filter(|before| before + BUSY_BYTES <= moved).map(|_| link.connection.key)
+            let sample = link.connection.outbox.pulse.sample();
+            link.sample.replace(sample).filter(|earlier| sample.was_busy_since(*earlier)).map(|_| link.connection.key)
         });
         backed_up.collect()
     }

@@ -103,3 +103,17 @@ async fn other_regions_dial_the_external_address_and_the_config_backs_the_regist
     near.network.dial(&[member], &[]);
     until([&mut near, &mut replica], |[near, _]| near.network.has_links()).await;
 }
+
+#[tokio::test]
+async fn repeating_a_message_to_a_peer_that_says_nothing_does_not_make_a_link_look_slow() {
+    let (mut a, mut b) = pair().await;
+    let (started, mut backed_up) = (Instant::now(), Vec::new());
+    while started.elapsed() < 3 * spider_core::link::SAMPLE_PERIOD {
+        b.events.clear();
+        a.send(&b, bulk(8192));
+        until([&mut a, &mut b], |[_, b]| !b.messages().is_empty()).await;
+        backed_up.extend(a.network.backed_up());
+        tokio::time::sleep(spider_core::node::TICK).await;
+    }
+    assert_eq!(backed_up, []);
+}

@@ -221,6 +221,35 @@ fn a_group_joins_over_slow_links_and_each_replica_gets_the_data_once() {
 }
 
 #[test]
+fn a_source_that_denies_every_chunk_does_not_keep_a_slow_transfer_from_ending() {
+    let (mut world, client) = deploy(1, &[GroupShape { faults: 2, ..GroupShape::RC }]);
+    for register in 1..7 {
+        world.insist(client, Operation::PutLarge(Key::Register(register), LARGE));
+    }
+    let (members, history) = (world.members(0), world.genesis.parameters().history_batches);
+    run_batches(&mut world, history);
+    let deny = |kind: &mut Kind| {
+        if let Kind::Chunk(chunk) = kind {
+            chunk.data = None;
+        }
+    };
+    let (liar, wiped, unheard) = (members[0], members[4], [members[1], members[2]]);
+    world.corrupt(liar, Box::new(Rewrites(deny)));
+    world.intercept(move |packet| drop_if(packet.to == wiped && unheard.contains(&packet.from)));
+    world.wipe(wiped);
+    world.throttle(&[wiped], LARGE as u64 / 10);
+    world.start(wiped);
+    // Newer checkpoints come faster than a chunk crosses.
+    world.until("the replica has a checkpoint", |world| {
+        world.command(spider_core::proto::command::Kind::Checkpoint(Default::default()));
+        world.run_for(secs(2));
+        world.status(wiped).is_some_and(|status| status.transfers > 0)
+    });
+    assert!(world.attacks(liar) > 0);
+    world.conclude(&[client]);
+}
+
+#[test]
 fn large_writes_and_reads_cross_slow_links_without_repetition() {
     for shape in [GroupShape::RC, GroupShape::SC] {
         let mut config = Config::with_groups(&[shape, shape]);
