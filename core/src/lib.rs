@@ -31,6 +31,8 @@ pub mod repair;
 mod request;
 mod routes;
 pub mod storage;
+#[cfg(test)]
+mod testing;
 pub mod types;
 
 pub use spider_proto as proto;

@@ -15,6 +15,7 @@ mod etcd;
 mod examples;
 mod faulty_leaders;
 mod fixtures;
+mod guarantees;
 mod init;
 mod levels;
 mod measure;

@@ -80,3 +80,22 @@ impl Sessions {
 fn state_key(id: SessionId) -> Vec<u8> {
     [&[TAG], &id.to_bytes()[..]].concat()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{MapState, session};
+
+    #[test]
+    fn the_least_used_session_gives_way_to_a_quota_or_the_total() {
+        let (mut sessions, mut state) = (Sessions::default(), MapState::default());
+        let [first, second, stranger] = [0, 1, 2].map(|client| session(client, 0).client);
+        for nonce in 0..65_536 {
+            assert_eq!(sessions.victim(&stranger, 1), None);
+            let record = AgreementSession { used_elapsed_ms: nonce, ..AgreementSession::default() };
+            sessions.put(&mut state, session((nonce % 2) as u8, nonce), record);
+        }
+        assert_eq!(sessions.victim(&second, 32_768), Some(session(1, 1)));
+        assert_eq!([first, second, stranger].map(|client| sessions.victim(&client, 32_769)), [Some(session(0, 0)); 3]);
+    }
+}

@@ -105,3 +105,36 @@ impl Replies {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use spider_proto::Results;
+
+    use super::*;
+    use crate::testing::{MapState, session};
+
+    #[test]
+    fn the_oldest_outcomes_of_the_largest_holder_give_way() {
+        let mut state = MapState::default();
+        let outcome = Outcome::from(Results { revision: 1, results: vec![vec![0; MIB - 64].into()] });
+        let mut seq = Seq(0);
+        let mut fill = |state: &mut MapState, client, sessions| {
+            for nonce in 0..sessions {
+                seq = seq + 1;
+                // Loaded each time, since a restart must not change what gives way.
+                let mut replies = Replies::load(state).unwrap();
+                replies.keep(state, (session(client, nonce), 7), Some(outcome.clone()), Some(seq)).unwrap();
+            }
+        };
+        let kept = |state: &MapState, client| {
+            let replies =
+                (0..10).filter_map(|nonce| Some((nonce, Replies::last(state, session(client, nonce)).unwrap()?)));
+            let replies = replies.inspect(|(_, reply)| assert_eq!(reply.counter, 7));
+            replies.filter_map(|(nonce, reply)| reply.outcome.map(|_| nonce)).collect::<Vec<_>>()
+        };
+        fill(&mut state, 0, 10);
+        assert_eq!(kept(&state, 0), [2, 3, 4, 5, 6, 7, 8, 9]);
+        (1..=5).for_each(|client| fill(&mut state, client, 5));
+        assert_eq!([0, 1, 5].map(|client| kept(&state, client).len()), [7, 5, 5]);
+    }
+}

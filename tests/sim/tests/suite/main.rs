@@ -2,6 +2,7 @@
 //! is special to it. Those that start with a number, such as `p4`, reproduce a known way for replicated systems to fail.
 
 mod adversaries;
+mod bounds;
 mod canaries;
 mod clients;
 mod damage;
