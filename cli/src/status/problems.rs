@@ -40,9 +40,9 @@ impl Report {
         found.extend(self.groups.iter().filter_map(|group| self.problem_of(group)));
         found.extend(self.suspects.iter().map(|suspect| {
             let advice = if suspect.proven {
-                "stop it, find the cause, and start it on a clean machine and without its data"
+                "stop it, find the cause, start it afresh without its data, and then restart its witnesses in turn"
             } else {
-                "check both, and restart them, which clears the accusation"
+                "check it and its witnesses, and restart them in turn, which clears the accusation"
             };
             (Health::Degraded, format!("{suspect}; {advice}: {}", start(&suspect.replica)))
         }));

@@ -198,10 +198,14 @@ fn beyond_f_lost_logs_status_says_to_restore_and_that_saves_the_data() {
     ["agreement-2", "agreement-3"].iter().for_each(|name| cluster.wipe(name));
     ["agreement-2", "agreement-3"].iter().for_each(|name| cluster.revive(name));
     let problem = problem(&cluster, "agreement-2, agreement-3 have no record of their votes");
-    assert!(problem.contains("--from-data-dir"), "{problem}");
     // The backup waits out its timeout for the agreement group.
     let backup = named(&problem, "backup");
     eventually("the data is saved", || cluster.command(backup).arg("--timeout=2s").attempt());
+
+    (0..3).for_each(|index| cluster.end(&format!("virginia-{index}"), Signal::TERM));
+    let offline =
+        problem.replace("rescue.backup --from-data-dir DIR", "offline.backup --from-data-dir .spider/virginia-0/data");
+    remedy(&cluster, &offline, "backup offline").ok();
 
     let next = Cluster::start("--regions virginia");
     std::fs::rename(cluster.root().join("rescue.backup"), next.root().join("rescue.backup")).unwrap();

@@ -47,6 +47,20 @@ fn status_names_the_replicas_that_lie_and_no_other() {
     assert_eq!([0, 1].map(|group| status["groups"][group]["faults_left"].clone()), [0, 0]);
     load.advance(5);
     load.finish();
+
+    // The way out that it names.
+    for liar in ["tokyo-1", "virginia-2"] {
+        cluster.wipe(liar);
+        cluster.revive(liar);
+    }
+    cluster.status_when("the liars are rebuilt", |status| {
+        ["tokyo-1", "virginia-2"].iter().all(|name| replica_in(status, name)["caught_up"] == true)
+    });
+    for witness in ["virginia-0", "virginia-1"] {
+        cluster.end(witness, Signal::TERM);
+        cluster.revive(witness);
+    }
+    cluster.wait_until_healthy();
 }
 
 #[test]

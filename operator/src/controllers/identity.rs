@@ -60,28 +60,31 @@ pub async fn register(pass: &mut Pass<'_>, owner: &Owner, kept: &Child, entry: C
 }
 
 async fn put(pass: &mut Pass<'_>, wanted: Client, was_registered: bool) -> Result {
-    let is_listed =
-        |registry: &Registry| registry.clients.iter().any(|known| known.key == wanted.key && !known.revoked);
-    let mut registry = pass.admin.registry().await?;
+    let mut steps = steps_toward(&*pass.admin.registry().await?, &wanted, was_registered);
     // No key is given up on an old answer, and none is put back on one.
-    if was_registered
-        && find(&registry, &wanted.name)
-            .is_none_or(|known| (&known.key, &known.rights) != (&wanted.key, &wanted.rights))
-    {
+    if was_registered && !steps.as_ref().is_ok_and(Vec::is_empty) {
         pass.admin.forget();
-        registry = pass.admin.registry().await?;
+        steps = steps_toward(&*pass.admin.registry().await?, &wanted, was_registered);
     }
-    match find(&registry, &wanted.name) {
+    for command in steps? {
+        pass.admin.submit(command).await?;
+    }
+    Ok(())
+}
+
+fn steps_toward(registry: &Registry, wanted: &Client, was_registered: bool) -> Result<Vec<Command>> {
+    let is_listed = registry.clients.iter().any(|known| known.key == wanted.key && !known.revoked);
+    let put = || Command::PutClient(wanted.clone());
+    match find(registry, &wanted.name) {
         Some(known) if known.region != wanted.region => {
             let message = format!("region {} has a client named {}; use another name", known.region, known.name);
-            return Err(Problem::new("NameTaken", message));
+            Err(Problem::new("NameTaken", message))
         }
-        _ if was_registered && !is_listed(&registry) => return Err(Problem::new(KEY_USED, "the key is revoked")),
-        Some(known) if known.key != wanted.key => pass.admin.submit(Command::RemoveClient(wanted.name.clone())).await?,
-        Some(known) if known.rights == wanted.rights => return Ok(()),
-        _ => {}
+        _ if was_registered && !is_listed => Err(Problem::new(KEY_USED, "the key is revoked")),
+        Some(known) if known.key != wanted.key => Ok(vec![Command::RemoveClient(wanted.name.clone()), put()]),
+        Some(known) if known.rights == wanted.rights => Ok(Vec::new()),
+        _ => Ok(vec![put()]),
     }
-    pass.admin.submit(Command::PutClient(wanted)).await
 }
 
 /// Revokes the client of this name, if it is this region's.
@@ -94,4 +97,28 @@ pub async fn deregister(pass: &mut Pass<'_>, name: String, region: &str) -> Resu
         pass.admin.submit(Command::RemoveClient(name)).await?;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_that_has_left_the_registry_is_never_put_back() {
+        let client = |key: u8, write| Client {
+            key: vec![key; 32].into(),
+            ..entry("east/app".into(), "east", Rights { access: all_keys(write), ..Rights::default() })
+        };
+        let steps = |listed: Option<Client>, was_registered| {
+            let registry = Registry { clients: Vec::from_iter(listed), ..Registry::default() };
+            let steps = steps_toward(&registry, &client(1, true), was_registered);
+            steps.map(|steps| steps.len()).map_err(|problem| problem.reason)
+        };
+        assert_eq!(steps(None, false), Ok(1));
+        assert_eq!(steps(Some(client(1, true)), true), Ok(0));
+        assert_eq!(steps(Some(client(1, false)), true), Ok(1));
+        assert_eq!(steps(Some(client(2, true)), false), Ok(2));
+        assert_eq!(steps(None, true), Err(KEY_USED));
+        assert_eq!(steps(Some(client(2, true)), true), Err(KEY_USED));
+    }
 }
