@@ -47,7 +47,7 @@ impl Event {
 impl Usage {
     /// Whether puts and new leases are refused: etcd's NOSPACE alarm.
     pub fn is_full(&self) -> bool {
-        (if self.history_yields { self.live_bytes } else { self.used_bytes }) >= self.quota_bytes
+        self.used_bytes >= self.quota_bytes
     }
 }
 

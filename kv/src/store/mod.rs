@@ -171,9 +171,9 @@ impl KeyValueStore {
     }
 
     fn usage(&self, summary: &Summary) -> Usage {
-        let Summary { revision, compacted, used_bytes, live_bytes, keys, leases, .. } = *summary;
-        let Quota { bytes: quota_bytes, history_yields } = self.quota();
-        Usage { revision, compacted, used_bytes, live_bytes, quota_bytes, keys, leases, history_yields }
+        let Summary { revision, compacted, live_bytes, keys, leases, .. } = *summary;
+        let (used_bytes, quota_bytes) = (self.quota().counted(summary), self.settings.quota_bytes);
+        Usage { revision, compacted, used_bytes, live_bytes, quota_bytes, keys, leases }
     }
 }
 
@@ -258,11 +258,12 @@ impl Application for KeyValueStore {
     }
 
     fn gauges(&self, state: &dyn ReadState) -> storage::Result<Vec<(&'static str, u64)>> {
-        let usage = self.usage(&layout::load_summary(state)?);
+        let summary = layout::load_summary(state)?;
+        let usage = self.usage(&summary);
         Ok(vec![
             ("keys", usage.keys),
             ("leases", usage.leases),
-            ("db_bytes", usage.used_bytes),
+            ("db_bytes", summary.used_bytes),
             ("live_bytes", usage.live_bytes),
             ("quota_bytes", usage.quota_bytes),
             ("quota_alarm", usage.is_full().into()),

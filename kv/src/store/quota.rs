@@ -20,9 +20,14 @@ pub struct Quota {
 }
 
 impl Quota {
+    /// What counts toward the quota. Clients of every release take the store for full once this reaches it.
+    pub fn counted(self, summary: &Summary) -> u64 {
+        let most = if self.history_yields && summary.live_bytes < self.bytes { self.bytes - 1 } else { u64::MAX };
+        summary.used_bytes.min(most)
+    }
+
     pub fn require_space(self, summary: &Summary) -> Result<()> {
-        let counted = if self.history_yields { summary.live_bytes } else { summary.used_bytes };
-        if counted < self.bytes { Ok(()) } else { Err(Cause::NoSpace.into()) }
+        if self.counted(summary) < self.bytes { Ok(()) } else { Err(Cause::NoSpace.into()) }
     }
 
     /// Whether the history takes so much that its older half is due to be compacted.

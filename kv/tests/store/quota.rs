@@ -54,7 +54,8 @@ fn overwrites_of_a_nearly_full_store_succeed_with_bounded_work_and_size() {
             let writes = replica.map.writes;
             replica.put(Put::new(key(round % 2), vec![round as u8; value_bytes]));
             assert!(replica.map.writes - writes <= 64 + value_bytes, "{percent}, {filler_bytes}, {value_bytes}");
-            assert!(replica.usage().used_bytes < QUOTA + QUOTA / 4);
+            let gauges = BTreeMap::from_iter(replica.store.gauges(&replica.map).unwrap());
+            assert!(gauges["db_bytes"] < QUOTA + QUOTA / 4 && gauges["quota_alarm"] == 0);
             if round % 1000 == 0 {
                 replica.pass(4000);
             }
