@@ -94,8 +94,8 @@ impl Config {
         };
         Self {
             level: if dice.percent(25) { Level::FIRST } else { Level::NEWEST },
-            faults: if dice.percent(10) { 2 } else { 1 },
-            spares: dice.pick(&[0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 2]),
+            faults: if dice.percent(7) { 2 } else { 1 },
+            spares: if dice.percent(15) { dice.pick(&[1, 1, 2]) } else { 0 },
             stretched: dice.percent(if groups.is_empty() { 50 } else { 10 }),
             z: dice.pick(&[None, None, Some(0), Some(1), Some(2)]),
             groups,

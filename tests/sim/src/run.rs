@@ -159,7 +159,7 @@ impl Run {
             self.finish_commands();
         }
         let world = &mut self.world;
-        let mut span = secs(world.dice.pick(&[2, 4, 8]));
+        let mut span = secs(world.dice.pick(&[2, 2, 3, 3, 4, 8]));
         let mut nemesis = Nemesis::new(world);
         if self.has_leases {
             nemesis.keep_clocks_steady();

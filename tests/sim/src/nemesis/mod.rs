@@ -1,16 +1,12 @@
 //! Bad luck: faults at random, within what the protocol promises to survive.
 
+mod clocks;
+mod loss;
+
 use std::time::Duration;
 
-use spider_core::level::Rule;
-use spider_core::proto::{Message, consensus, message};
-
-use crate::adversaries::consensus_of;
 use crate::dice::{Dice, ms};
-use crate::world::{Actor, DiskFault, Fate, NodeId, Weather, World};
-
-/// From seconds to decades.
-const WRONG_CLOCKS_MS: &[i64] = &[-1_800_000_000_000, -86_400_000, -60_000, -3000, 3000, 60_000, 86_400_000, 1 << 42];
+use crate::world::{Actor, DiskFault, NodeId, Weather, World};
 
 #[derive(Clone, Copy, Debug)]
 enum Fault {
@@ -215,7 +211,7 @@ impl Nemesis {
                 later(&mut world.dice, Remedy::Reconnect);
             }
             Fault::SelectiveLoss => {
-                lose_selectively(world);
+                loss::lose_selectively(world);
                 later(&mut world.dice, Remedy::Reconnect);
             }
             Fault::ConnectionReset => machines.into_iter().for_each(|other| world.reset_connection(victim, other)),
@@ -234,28 +230,10 @@ impl Nemesis {
                 world.set_weather(Weather { loss, duplication: 10, lateness: 30, longest_delay_ms });
                 later(&mut world.dice, Remedy::Calm);
             }
-            Fault::ClockStep if world.level.has(Rule::Stamps) => {
-                let (share, shared_step) = (world.dice.pick(&[30, 70, 100]), world.dice.pick(WRONG_CLOCKS_MS));
-                for id in machines {
-                    if world.dice.percent(share) {
-                        let step = if world.dice.percent(50) { shared_step } else { world.dice.pick(WRONG_CLOCKS_MS) };
-                        tracing::info!(node = world.name(id), step, "the clock steps");
-                        world.clock(id).offset_ms = step;
-                        if world.dice.percent(70) {
-                            later(&mut world.dice, Remedy::SetClock(id));
-                        }
-                    }
-                }
-                let wrong = agreement.into_iter().filter(|&id| has_wrong_clock(world, id)).count();
-                world.checkers.tally.add("times with over f wrong clocks", u64::from(wrong > world.config.faults));
-            }
-            // At level 1, with more wrong clocks a faulty leader could find a quorum for any timestamp.
-            Fault::ClockStep if agreement.iter().any(|&id| has_wrong_clock(world, id)) => return,
             Fault::ClockStep => {
-                let step = world.dice.pick(&[-3_600_000, -3000, 3000, 3_600_000]);
-                tracing::info!(node = world.name(victim), step, "the clock steps");
-                world.clock(victim).offset_ms = step;
-                later(&mut world.dice, Remedy::SetClock(victim));
+                for id in clocks::step(world, victim) {
+                    later(&mut world.dice, Remedy::SetClock(id));
+                }
             }
         }
         world.checkers.tally.add("faults", 1);
@@ -289,47 +267,6 @@ impl Nemesis {
     }
 }
 
-/// Loses all messages of some kinds to most receivers. That leaves steps half done, which random loss rarely does.
-fn lose_selectively(world: &mut World) {
-    let kinds: [fn(&Message) -> bool; 9] = [
-        |message| matches!(consensus_of(message), Some(consensus::Kind::Proposal(_))),
-        |message| matches!(consensus_of(message), Some(consensus::Kind::Prepare(_))),
-        |message| matches!(consensus_of(message), Some(consensus::Kind::Commit(_) | consensus::Kind::Decided(_))),
-        |message| matches!(consensus_of(message), Some(consensus::Kind::Commit(_) | consensus::Kind::Decided(_))),
-        |message| matches!(consensus_of(message), Some(consensus::Kind::NewView(_) | consensus::Kind::FetchedBatch(_))),
-        |message| matches!(message.kind, Some(message::Kind::Checkpoint(_))),
-        |message| matches!(message.kind, Some(message::Kind::Chunk(_) | message::Kind::Order(_))),
-        |message| matches!(message.kind, Some(message::Kind::CommitChannel(_) | message::Kind::Directory(_))),
-        |message| matches!(message.kind, Some(message::Kind::Reply(_) | message::Kind::Answer(_))),
-    ];
-    let mut rules = Vec::new();
-    for _ in 0..world.dice.within(1..4) {
-        let (kind, share) = (world.dice.index(kinds.len()), world.dice.pick(&[30, 70, 100]));
-        let receivers: Vec<_> = world.machines().into_iter().filter(|_| world.dice.percent(share)).collect();
-        tracing::info!(kind, ?receivers, "selective loss");
-        rules.push((kinds[kind], receivers));
-    }
-    world.intercept(move |packet| {
-        let is_lost =
-            rules.iter().any(|(is_kind, receivers)| is_kind(&packet.message) && receivers.contains(&packet.to));
-        if is_lost { Fate::Drop } else { Fate::Pass }
-    });
-}
-
-fn has_wrong_clock(world: &mut World, id: NodeId) -> bool {
-    world.clock(id).offset_ms.unsigned_abs() > world.config.parameters.clock_bound_ms / 2
-}
-
-/// Wall clocks wander, and stay within the bound of each other.
-fn drift(world: &mut World) {
-    let id = world.dice.index(world.config.agreement_size());
-    if !has_wrong_clock(world, id) {
-        let (limit, step) = (world.config.parameters.clock_bound_ms as i64 / 4, world.dice.within(0..41) as i64 - 20);
-        let clock = world.clock(id);
-        clock.offset_ms = (clock.offset_ms + step).clamp(-limit, limit);
-    }
-}
-
 impl Actor for Nemesis {
     fn act(&mut self, world: &mut World) -> Duration {
         let now = world.now();
@@ -346,7 +283,7 @@ impl Actor for Nemesis {
                 return absence;
             }
         }
-        drift(world);
+        clocks::drift(world);
         ms(20) + world.dice.millis(0..10)
     }
 }
