@@ -32,7 +32,8 @@ impl World {
         self.kill(id);
         let node = &mut self.nodes[id];
         tracing::info!(node = node.name, "loses its volume");
-        node.volume = Volume::new(&mut self.dice);
+        // The damage to an index goes with its disk.
+        (node.volume, node.probe) = (Volume::new(&mut self.dice), Default::default());
         (node.first_start, node.rebuilding) = (false, Some(node.checkpoint_seq));
     }
 
