@@ -6,13 +6,14 @@ use spider_proto::{Probe, message};
 
 use super::clock::AgreedClock;
 use crate::genesis::Genesis;
-use crate::level::Level;
+use crate::level::{Level, Rule};
 use crate::outbox::Outbox;
 use crate::quorum::vouched;
 use crate::types::{Interval, Now, ReplicaIndex};
 
 const PERIOD: Duration = Duration::from_millis(250);
-/// The first release answers no probe, and counts each as unexpected. One that is upgraded sends its own.
+/// The first release answers no probe, and counts each as unexpected. One that is upgraded sends its own. Stamps need
+/// the answers, so a level with stamps never waits this long.
 const PERIOD_FOR_THE_SILENT: Duration = Duration::from_secs(10);
 
 struct Other {
@@ -103,7 +104,7 @@ impl Probes {
     pub fn flush(&mut self, now: Now, level: Level, out: &mut Outbox) {
         for replica in (0..self.others.len()).filter(|replica| *replica != self.me) {
             let other = &mut self.others[replica];
-            let period = if other.clock.is_some() { PERIOD } else { PERIOD_FOR_THE_SILENT };
+            let period = if other.clock.is_some() || level.has(Rule::Stamps) { PERIOD } else { PERIOD_FOR_THE_SILENT };
             if other.asked.is_none_or(|asked| asked + period <= now.monotonic) {
                 other.asked = Some(now.monotonic);
                 other.unanswered.get_or_insert(now.monotonic);

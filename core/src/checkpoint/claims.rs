@@ -75,6 +75,14 @@ impl Signers {
             && signer.verify_all(Domain::Checkpoint, &self.keys, body, signatures).is_some();
         if holds { Ok(Verified(certified)) } else { Err(Offence::BadSignature) }
     }
+
+    /// Raises each signer's entry to this checkpoint.
+    pub(super) fn note_signers(&self, certified: &Certified, newest: &mut BTreeMap<PublicKey, Seq>) {
+        for key in certified.certificate.signatures.iter().filter_map(|one| self.keys.get(one.signer as usize)) {
+            let seq = newest.entry(*key).or_default();
+            *seq = certified.id.seq.max(*seq);
+        }
+    }
 }
 
 /// One member's signature on a checkpoint.

@@ -1,5 +1,6 @@
 //! When to fetch a checkpoint, and which.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use spider_proto::{Chunk, message};
@@ -92,8 +93,13 @@ impl Checkpoints {
         }
         let Some(transfer) = &mut self.transfer else { return };
         if !transfer.is_complete() {
-            let sources = self.offers.iter().filter(|(_, offered)| **offered >= transfer.target.id.seq);
-            let sources: Vec<_> = sources.map(|(key, _)| (*key, !claims.signers.keys.contains(key))).collect();
+            let is_member = |key: &PublicKey| claims.signers.keys.contains(key);
+            let may_ask =
+                |key: &PublicKey| *key != self.signer.public_key() && (is_member(key) || others.contains(key));
+            let holders = self.offers.iter().chain(self.signed.iter().filter(|(key, _)| may_ask(key)));
+            let holders = holders.filter(|(_, seq)| **seq >= transfer.target.id.seq);
+            let holders: BTreeSet<_> = holders.map(|(key, _)| *key).collect();
+            let sources: Vec<_> = holders.into_iter().map(|key| (key, !is_member(&key))).collect();
             transfer.request(now, &sources, out);
         } else if store.backlog() == 0 {
             self.certified.entry(transfer.target.id.seq).or_insert_with(|| transfer.target.clone());

@@ -61,6 +61,8 @@ pub struct Checkpoints {
     superseded: VecDeque<(Seq, Duration)>,
     /// The replicas that have shown a certificate, so that they probably hold it, with its sequence number.
     offers: BTreeMap<PublicKey, Seq>,
+    /// Likewise those that have signed one. They hold the checkpoint, though they may never see its certificate.
+    signed: BTreeMap<PublicKey, Seq>,
     /// The host cannot go on without a checkpoint from here on.
     needed: Option<Seq>,
     /// The host's last sequence number, and since when.
@@ -93,6 +95,7 @@ impl Checkpoints {
             foreign: BTreeMap::new(),
             superseded: VecDeque::new(),
             offers: BTreeMap::new(),
+            signed: BTreeMap::new(),
             needed: None,
             progress: Default::default(),
             transfer: None,
@@ -205,7 +208,9 @@ impl Checkpoints {
             return Ok(());
         } else if self.foreign.get(&unchecked.group).is_none_or(|known| known.id.seq < seq) {
             let signers = foreign(unchecked.group).ok_or(Offence::Unexpected)?;
-            self.foreign.insert(unchecked.group, signers.verify(unchecked, &self.signer)?);
+            let certified = signers.verify(unchecked, &self.signer)?;
+            signers.note_signers(&certified, &mut self.signed);
+            self.foreign.insert(certified.group, certified);
         }
         self.offers.insert(from, seq);
         Ok(())
@@ -224,7 +229,10 @@ impl Checkpoints {
     }
 
     fn keep(&mut self, certified: Verified<Certified>, out: &mut Outbox) {
-        self.claims.iter().for_each(|claims| claims.blame_dissenters(certified.id, out));
+        if let Some(claims) = &self.claims {
+            claims.blame_dissenters(certified.id, out);
+            claims.signers.note_signers(&certified, &mut self.signed);
+        }
         self.certified.insert(certified.id.seq, certified);
         if self.certified.len() > MAX_CERTIFICATES {
             self.certified.pop_first();
