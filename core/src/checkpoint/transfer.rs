@@ -47,7 +47,7 @@ impl Transfer {
     /// Newer checkpoints keep coming under load, so the target changes only when the sources have dropped it.
     pub fn retarget_if_gone(&mut self, newest: &Verified<Certified>) {
         if self.is_gone && !self.is_complete() && newest.id.seq > self.target.id.seq {
-            self.fetcher.start_over();
+            self.fetcher.retarget(self.now);
             let missing = std::mem::replace(&mut self.missing, BTreeSet::from([newest.id.digest]));
             if !missing.contains(&self.target.id.digest) {
                 self.left_over = missing;

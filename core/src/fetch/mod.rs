@@ -87,8 +87,9 @@ impl Fetcher {
     /// The source lacks the chunk, or has sent something else.
     pub fn refused(&mut self, now: Duration, from: PublicKey, digest: &Digest) {
         if let Some(source) = self.sources.get_mut(&from)
-            && source.open.remove(digest).is_some()
+            && let Some(asked) = source.open.remove(digest)
         {
+            source.is_slow |= asked.max(source.delivered_at) + BRISK <= now;
             let rest = LAST_REST.min(FIRST_REST * (1 << source.refusals.min(6)));
             (source.refusals, source.rests_until) = (source.refusals.saturating_add(1), now + rest);
             (source.has_refused, source.window) = (true, 0);
@@ -116,6 +117,20 @@ impl Fetcher {
     pub fn start_over(&mut self) {
         for source in self.sources.values_mut() {
             (source.open, source.has_refused) = (BTreeMap::new(), false);
+        }
+    }
+
+    /// Starts over because what was wanted is gone. Slow sources sit the start out, or one could hold a chunk of every
+    /// new target until the others have dropped that too.
+    pub fn retarget(&mut self, now: Duration) {
+        for source in self.sources.values_mut() {
+            source.is_slow |= source.silent_since().is_some_and(|since| since + BRISK <= now);
+        }
+        self.start_over();
+        if self.sources.values().any(|source| !source.is_slow) {
+            for source in self.sources.values_mut() {
+                (source.refusals, source.rests_until) = (0, if source.is_slow { now + LAST_REST } else { now });
+            }
         }
     }
 

@@ -71,3 +71,18 @@ fn a_near_source_that_trickles_or_is_mute_costs_seconds() {
         assert!(seconds <= if pace == MUTE { 8 } else { 24 }, "{seconds} s beside a source that takes {pace} ms");
     }
 }
+
+#[test]
+fn a_mute_source_is_not_asked_first_for_the_next_target() {
+    let sources = [0, 1, 2].map(|number| (PublicKey([number; 32]), false));
+    let (mut fetcher, gone, now) = (Fetcher::default(), Digest([0; 32]), Duration::from_secs(3));
+    assert_eq!(fetcher.request(Duration::ZERO, [gone], &sources), [(sources[0].0, gone)]);
+    for (source, _) in &sources[1..] {
+        assert_eq!(fetcher.request(now, [gone], &sources).last(), Some(&(*source, gone)));
+        fetcher.refused(now, *source, &gone);
+    }
+    assert!(fetcher.is_futile(now));
+    fetcher.retarget(now);
+    let asked = fetcher.request(now, [1, 2, 3].map(|number| Digest([number; 32])), &sources);
+    assert_eq!(asked.iter().map(|(source, _)| *source).collect::<Vec<_>>(), [sources[1].0, sources[2].0]);
+}
