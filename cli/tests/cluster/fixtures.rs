@@ -205,7 +205,9 @@ impl Fixture {
         let (mut replica, _data) = self.open("virginia-0");
         let (admin, reader) = (self.client("virginia.admin.toml"), self.client("reader.client.toml"));
         assert_eq!(PrivateKey::load(self.path("admin.key")).unwrap().public_key(), admin.genesis.admin());
-        let status = replica.status(at(0)).unwrap();
+        // It serves once it has run the batches that it stored when it stopped.
+        (1..5).for_each(|turn| _ = replica.flush(at(turn)).unwrap());
+        let status = replica.status(at(5)).unwrap();
         assert_eq!(
             (&*status.name, status.serving, status.revision, status.gauges["leases"]),
             ("virginia-0", true, 7, 1)
@@ -213,9 +215,9 @@ impl Fixture {
         let mut read = |client: &ClientConfig, range: Range| {
             let query = Query { operations: vec![operation::Kind::Range(range).to_bytes()], ..Query::default() };
             replica
-                .handle(at(1), Peer::Client { key: client.key.public_key(), connection: 1 }, Kind::Query(query).into())
+                .handle(at(6), Peer::Client { key: client.key.public_key(), connection: 1 }, Kind::Query(query).into())
                 .unwrap();
-            let answer = replica.flush(at(1)).unwrap().into_iter().find_map(|envelope| match envelope.message.kind {
+            let answer = replica.flush(at(6)).unwrap().into_iter().find_map(|envelope| match envelope.message.kind {
                 Some(Kind::Answer(answer)) => answer.outcome?.kind,
                 _ => None,
             });
