@@ -3,7 +3,8 @@
 use spider_sim::{Tally, run};
 
 /// Every seed that ever failed.
-const ONCE_FAILED: &[u64] = &[57, 101_516, 104_130, 104_149, 105_575, 42_044_597_819, 912_345_690_559];
+const ONCE_FAILED: &[u64] =
+    &[57, 101_516, 104_130, 104_149, 105_575, 1_003_333, 1_003_418, 1_004_968, 42_044_597_819, 912_345_690_559];
 
 #[test]
 fn seeds_that_once_failed_pass() {
