@@ -182,3 +182,9 @@ pub(crate) fn load_table<M: Message + Default>(state: &dyn ReadState, tag: u8) -
     })?;
     Ok(rows)
 }
+
+/// Keeps earlier releases away from the store's disk. No mark may keep this release away.
+pub(crate) fn mark_level(store: &mut dyn Store, level: Level) -> Result<()> {
+    let level = level.min(Level::NEWEST);
+    if level > store.level() { store.raise_level(level) } else { Ok(()) }
+}

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use spider_core::level::Level;
 use spider_core::proto::{Member, Offence, ReplicaStatus};
 use spider_core::quorum::{Quorums, execution_faults, vouched};
 
@@ -71,7 +72,7 @@ pub fn judge(cluster: String, agreement: &Survey, groups: &[Survey], seen: &[Off
         health: Health::Healthy,
         problems: Vec::new(),
         notes: Vec::new(),
-        level: furthest(|report| report.level.max(1).into()),
+        level: furthest(|report| Level::new(report.level).number().into()),
         store: store(&everyone),
         agreement: Agreement {
             era: 0,

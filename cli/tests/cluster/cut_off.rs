@@ -1,7 +1,5 @@
 //! Groups that have lost touch with home, and a key that runs twice.
 
-use std::fs;
-
 use rustix::process::Signal;
 use spider_client::kv::Watch;
 use spider_replica::ReplicaConfig;
@@ -37,8 +35,7 @@ fn a_group_that_is_removed_while_it_is_cut_off_learns_of_it_and_stops() {
 
     line.set_cut(false);
     for replica in TOKYO {
-        let log = || fs::read_to_string(cluster.path(replica).join("log")).unwrap();
-        wait_until("the replica stops serving", || log().contains("group was removed"));
+        wait_until("the replica stops serving", || cluster.log(replica).contains("group was removed"));
     }
     assert_eq!(cluster.spider("tokyo", "get key --weak").text(), "new");
     cluster.spider("virginia", "group remove virginia --discard-data").ok();
@@ -71,8 +68,7 @@ fn readers_leave_a_group_whose_time_stands_still_and_a_gateway_says_when_all_do(
 fn peers_warn_of_a_key_that_runs_twice_and_not_of_a_restart() {
     let mut cluster = Cluster::start("--regions virginia");
     let warnings = |cluster: &Cluster| {
-        let logs =
-            cluster.replicas().into_iter().map(|name| fs::read_to_string(cluster.path(&name).join("log")).unwrap());
+        let logs = cluster.replicas().into_iter().map(|name| cluster.log(&name));
         let logs = logs.collect::<String>();
         logs.lines().filter(|line| line.contains("two processes")).map(String::from).collect::<Vec<_>>()
     };

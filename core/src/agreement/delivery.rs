@@ -11,10 +11,9 @@ use super::entry::{Entry, Origin};
 use super::ledger::Ledger;
 use crate::checkpoint::Event;
 use crate::crypto::{Domain, PublicKey, encode};
-use crate::level::Level;
 use crate::node::Stage;
 use crate::registry::agreement_members;
-use crate::storage::{Result, Space};
+use crate::storage::{Result, Space, mark_level};
 use crate::types::Seq;
 
 /// Checkpoints that the store is still writing, at which delivery waits for the disk.
@@ -115,8 +114,7 @@ impl Agreement {
 
     /// Keeps earlier releases away from this disk, as soon as a later level is known to be ordered.
     pub(super) fn mark_level(&mut self) -> Result<()> {
-        let level = self.ledger.ordered_level().max(self.probes.level()).min(Level::NEWEST);
-        if level > self.store.level() { self.store.raise_level(level) } else { Ok(()) }
+        mark_level(&mut *self.store, self.ledger.ordered_level().max(self.probes.level()))
     }
 
     /// Brings epochs, channels, links and the signed directory in line with the ledger.

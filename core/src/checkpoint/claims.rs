@@ -11,7 +11,7 @@ use crate::genesis::Genesis;
 use crate::limits::MAX_FAULTS;
 use crate::outbox::{Offence, Outbox, detach_message};
 use crate::quorum::{Quorums, execution_faults};
-use crate::registry::member_keys;
+use crate::registry::{DirectoryTracker, member_keys};
 use crate::storage::CheckpointId;
 use crate::types::{GroupId, ReplicaIndex, Seq};
 
@@ -59,6 +59,11 @@ impl Signers {
 
     pub fn execution(group: &Group) -> Self {
         Self { group: GroupId(group.id), keys: member_keys(group), quorums: None }
+    }
+
+    /// Those of another group, if its word counts. A joining one has shown nobody that it holds the true state.
+    pub fn foreign(directory: &DirectoryTracker, group: GroupId) -> Option<Self> {
+        directory.group(group).filter(|group| group.active).map(Self::execution)
     }
 
     fn suffice(&self, signatures: &[Signature]) -> bool {

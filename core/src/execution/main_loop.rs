@@ -10,7 +10,7 @@ use super::Execution;
 use crate::checkpoint::Event;
 use crate::irmc::{COMMITS, Received};
 use crate::level::{Level, Rule};
-use crate::storage::Result;
+use crate::storage::{Result, mark_level};
 use crate::types::{Position, Seq};
 
 /// Checkpoints that the store is still writing, at which execution waits for the disk.
@@ -24,7 +24,7 @@ impl Execution {
             match (event, &mut self.membership) {
                 (Event::Installed(_), _) => {
                     self.executor.reload(&*self.store)?;
-                    self.mark_level(self.executor.level())?;
+                    mark_level(&mut *self.store, self.executor.level())?;
                     self.tail.restart();
                 }
                 (Event::Stable(stable), Some(membership)) => {
@@ -35,12 +35,6 @@ impl Execution {
             self.tail.trim(&mut *self.store)?;
         }
         Ok(())
-    }
-
-    /// Keeps earlier releases away from this disk.
-    pub(super) fn mark_level(&mut self, level: Level) -> Result<()> {
-        let level = level.min(Level::NEWEST);
-        if level > self.store.level() { self.store.raise_level(level) } else { Ok(()) }
     }
 
     pub(super) fn execute(&mut self, now: Duration) -> Result<()> {
@@ -91,7 +85,7 @@ impl Execution {
     }
 
     fn run(&mut self, now: Duration, execute: Execute, message: Bytes) -> Result<()> {
-        self.mark_level(Level::new(execute.level))?;
+        mark_level(&mut *self.store, Level::new(execute.level))?;
         if execute.reset {
             self.store.clear()?;
             self.checkpoints.cleared();

@@ -13,7 +13,7 @@ use crate::level::Level;
 use crate::node::Peer;
 use crate::outbox::Fault;
 use crate::registry::{agreement_members, member_keys};
-use crate::storage::{DIRECTORY_NOTE, Result, StorageError, decode_stored};
+use crate::storage::{DIRECTORY_NOTE, Result, StorageError, decode_stored, mark_level};
 use crate::types::{GroupId, Interval, Position, ReplicaIndex, Seq};
 
 const PROOF_PERIOD: Duration = Duration::from_secs(1);
@@ -82,7 +82,7 @@ impl Execution {
         if self.directory.offer(certificate, &self.genesis, &self.signer)?
             && let Some((level, adopted)) = self.directory.get().map(|(of, adopted)| (of.level, adopted.clone()))
         {
-            self.mark_level(Level::new(level))?;
+            mark_level(&mut *self.store, Level::new(level))?;
             self.store.set_note(DIRECTORY_NOTE, encode(&adopted))?;
             self.routes.broadcast(&message::Kind::Directory(adopted).into(), &mut self.out);
             self.follow_directory(now);

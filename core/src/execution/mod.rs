@@ -28,7 +28,7 @@ use crate::outbox::{Fault, Offence, Outbox};
 use crate::pulse::Pulse;
 use crate::registry::{DirectoryTracker, standing, welcome};
 use crate::routes::Routes;
-use crate::storage::{Result, Store};
+use crate::storage::{Result, Store, mark_level};
 use crate::types::{Interval, Now, Seq};
 
 /// What an execution replica starts from. It learns its group from the agreement group.
@@ -84,7 +84,8 @@ pub fn open(setup: Setup, now: Now) -> Result<Box<dyn Replica>> {
         wake_at: now.monotonic,
     };
     replica.load_directory(now.monotonic)?;
-    replica.mark_level(replica.required_level())?;
+    let level = replica.required_level();
+    mark_level(&mut *replica.store, level)?;
     Ok(Box::new(replica))
 }
 
@@ -121,8 +122,7 @@ impl Execution {
                 membership.on_proven(self.genesis.index_of(&from).ok_or(Offence::Unexpected)?, Seq(seq))
             }
             Kind::Checkpoint(certificate) if is_executor => {
-                // A joining group has shown nobody that it holds the true state.
-                let foreign = |id| self.directory.group(id).filter(|group| group.active).map(Signers::execution);
+                let foreign = |id| Signers::foreign(&self.directory, id);
                 self.checkpoints.on_checkpoint(from, certificate, foreign, out)?;
             }
             Kind::OrderedProof(certificate) if !is_executor => self.checkpoints.on_ordered_proof(certificate, out)?,

@@ -54,7 +54,7 @@ impl Peers {
     }
 
     pub fn foreign(&self, group: GroupId) -> Option<Signers> {
-        self.directory.group(group).filter(|group| group.active).map(Signers::execution)
+        Signers::foreign(&self.directory, group)
     }
 
     /// Agreement replicas have one kind of checkpoint, and execution replicas another.

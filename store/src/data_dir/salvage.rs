@@ -8,7 +8,7 @@ use spider_core::storage::{Result, StorageError};
 use spider_core::types::Seq;
 
 use super::{DAMAGED, DataDir};
-use crate::disk::Context;
+use crate::disk::{Context, unless_damaged};
 use crate::label::{self, Label, Phase};
 use crate::state::catalog::{self, Listing};
 use crate::wreck::{Circumstances, Wreck};
@@ -16,14 +16,6 @@ use crate::{SegmentLog, log, state};
 
 /// A failure that no checksum explains, with the newest checkpoint at the time.
 pub(super) type Riddle = (StorageError, Option<Digest>);
-
-/// `None` stands for damage.
-fn unless_damaged<T>(result: Result<T>) -> Result<Option<T>> {
-    match result {
-        Err(StorageError::Damaged(_)) => Ok(None),
-        other => other.map(Some),
-    }
-}
 
 impl DataDir {
     /// Deals with `error`, a `StorageError::Damaged`. Drop the contents first.

@@ -47,6 +47,14 @@ impl<T> Context<T> for io::Result<T> {
     }
 }
 
+/// `None` stands for damage.
+pub fn unless_damaged<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(StorageError::Damaged(_)) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
 pub fn classify(error: &io::Error, message: String) -> StorageError {
     match error.kind() {
         ErrorKind::NotFound

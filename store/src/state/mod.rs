@@ -29,7 +29,7 @@ use self::manifest::Manifest;
 use self::overlay::Overlay;
 use self::runner::{Inline, Runner, Threaded};
 use self::worker::{Finished, Job, Outcome, Step, Worker};
-use crate::disk::Context;
+use crate::disk::{Context, unless_damaged};
 use crate::findings::Findings;
 use crate::format::FormatError;
 use crate::label::LabelFile;
@@ -213,10 +213,7 @@ impl Store for ChunkStore {
         if !is_kept || self.archive.findings.has(digest) {
             return Ok(None);
         }
-        match self.archive.read(digest) {
-            Err(StorageError::Damaged(_)) => Ok(None),
-            read => read.map(|bytes| Some(bytes.into())),
-        }
+        Ok(unless_damaged(self.archive.read(digest))?.map(Bytes::from))
     }
 
     fn damage(&self) -> ChunkDamage {

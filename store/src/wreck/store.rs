@@ -13,6 +13,7 @@ use spider_core::types::Seq;
 
 use super::Wreck;
 use crate::Manifest;
+use crate::disk::unless_damaged;
 use crate::state::{archive, unusable};
 
 /// The state of a store that cannot be opened.
@@ -55,10 +56,7 @@ impl Store for Wreck {
     }
 
     fn chunk(&self, digest: &Digest) -> Result<Option<Bytes>> {
-        match archive::read(&*self.disk, digest) {
-            Err(StorageError::Damaged(_)) => Ok(None),
-            read => read.map(|bytes| Some(bytes.into())),
-        }
+        Ok(unless_damaged(archive::read(&*self.disk, digest))?.map(Bytes::from))
     }
 
     fn begin_transfer(&mut self, bytes: Bytes) -> Result<Vec<Digest>> {
