@@ -17,10 +17,11 @@ use crate::limits::KIB;
 use crate::node::TICK;
 use crate::pbft::Backlog;
 
-/// An entry may wait for a batch in flight and then for its own, each of which takes under two steps.
-const STEPS: usize = 4;
+/// An entry may wait for a batch in flight and then for its own, each of which takes under two steps. It has waited
+/// for half of these when the leader is shown it.
+const STEPS: usize = 3;
 /// So much of what waits earns the leader another step.
-const ENTRIES_PER_STEP: usize = 16;
+const ENTRIES_PER_STEP: usize = 64;
 const BYTES_PER_STEP: usize = 128 * KIB;
 /// Time in which nothing is overdue pays off a third as much, so a leader can be late a quarter of the time.
 const REPAYMENT: u32 = 3;

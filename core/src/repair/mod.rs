@@ -205,6 +205,10 @@ impl Replica for Mender {
 
     fn disconnected(&mut self, _: Now, _: Peer) {}
 
+    fn backed_up(&mut self, now: Now, replica: PublicKey) {
+        self.checkpoints.backed_up(now.monotonic, &replica);
+    }
+
     fn flush(&mut self, now: Now) -> Result<Vec<Envelope>> {
         self.wake_at = now.monotonic + TICK;
         if !self.is_finished {

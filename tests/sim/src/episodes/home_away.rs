@@ -52,10 +52,11 @@ pub fn read_while_home_is_away(world: &mut World, client: NodeId) {
 
 fn read(world: &mut World, client: NodeId, acknowledged: u64) {
     let call = world.call(client, Operation::WeakGet(Key::Register(0)), secs(10));
+    let outcome = world.wait(call);
     // A faulty member can lead a client to an older revision that the client has not seen past.
     let mut members = world.groups.iter().flat_map(|group| &group.members);
-    let may_be_stale = members.any(|&id| !world.is_correct(id));
-    match world.wait(call) {
+    let may_be_stale = members.any(|&id| !world.is_correct(id) && world.dials(client, id));
+    match outcome {
         Ok(Answer::Value(_)) if may_be_stale || world.record(call).revision >= acknowledged => {}
         Ok(_) => violation!(Reads, "while home is away, {:?} misses revision {acknowledged}", world.record(call)),
         Err(error) => violation!(Progress, "while home is away, a weak read fails: {error}\n{}", world.report()),

@@ -207,7 +207,7 @@ impl World {
         }
     }
 
-    fn dials(&self, from: NodeId, to: NodeId) -> bool {
+    pub fn dials(&self, from: NodeId, to: NodeId) -> bool {
         let (dialler, listener) = (&self.nodes[from], &self.nodes[to]);
         match (dialler.role, listener.role) {
             (_, Role::Client) => false,
