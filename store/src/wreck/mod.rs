@@ -137,6 +137,8 @@ impl Wreck {
         archive::write(&*self.disk, Writer::Transfer, &digest, data)?;
         self.take_in(digest, data);
         if self.findings.has(&digest) {
+            // Its source may rot next, and a power cut must not take the last good copy.
+            archive::sync(&*self.disk)?;
             self.review();
         }
         Ok(())
