@@ -60,6 +60,11 @@ impl Plot {
                 limits.checkpoint_batches = limits.checkpoint_batches.min(8);
                 limits.history_batches = 3 * limits.checkpoint_batches;
             }
+            // With checkpoints every few heartbeats, a slow disk holds up the batch that ends the lease.
+            Self::TimedLease => {
+                (limits.checkpoint_batches, limits.checkpoint_ms) = (32, limits.checkpoint_ms.max(5000));
+                limits.history_batches = limits.history_batches.max(3 * limits.checkpoint_batches);
+            }
             Self::LargeResults => {
                 (limits.sessions_per_client, limits.session_idle_ms) = (1024, 600_000);
                 (limits.checkpoint_bytes, limits.history_bytes) = (MIB as u64, 8 * MIB as u64);

@@ -14,13 +14,19 @@ impl World {
         let needed = 1 + (faults + sound.len()).saturating_sub(group.len());
         let mut holders: BTreeMap<String, Vec<NodeId>> = BTreeMap::new();
         for &id in &sound {
-            self.sound_chunks(id).into_iter().for_each(|path| holders.entry(path).or_default().push(id));
+            // The chunks of a transfer are no copies yet, since a crash can still lose them.
+            let node = &self.nodes[id];
+            node.volume
+                .sound_files_of(&node.saved)
+                .into_iter()
+                .for_each(|path| holders.entry(path).or_default().push(id));
         }
         let mut damaged = 0;
         for id in sound.iter().copied().cycle().take(count * sound.len()) {
-            let spare = holders.iter().filter(|(_, holders)| holders.len() > needed && holders.contains(&id));
-            let spare: Vec<_> = spare.map(|(path, _)| path).collect();
-            if let Some(path) = self.dice.pick_any(&spare).cloned() {
+            let elsewhere =
+                |path: &String| holders.get(path).into_iter().flatten().filter(|other| **other != id).count();
+            let spare: Vec<_> = self.sound_chunks(id).into_iter().filter(|path| elsewhere(path) >= needed).collect();
+            if let Some(path) = self.dice.pick_any(&spare.iter().collect::<Vec<_>>()).cloned() {
                 holders.entry(path.clone()).or_default().retain(|holder| *holder != id);
                 self.damage_file(id, &path);
                 damaged += 1;

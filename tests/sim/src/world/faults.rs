@@ -34,6 +34,7 @@ impl World {
         tracing::info!(node = node.name, "loses its volume");
         // The damage to an index goes with its disk.
         (node.volume, node.probe) = (Volume::new(&mut self.dice), Default::default());
+        node.saved.clear();
         (node.first_start, node.rebuilding) = (false, Some(node.checkpoint_seq));
     }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use spider_core::client::{Client, Ticket};
-use spider_core::crypto::Signer;
+use spider_core::crypto::{Digest, Signer};
 use spider_core::level::Level;
 use spider_core::node::{Peer, Replica};
 use spider_core::types::ReplicaIndex;
@@ -80,6 +80,8 @@ pub(super) struct Node {
     pub rebuilding: Option<u64>,
     /// The newest stable checkpoint that it was seen to have.
     pub checkpoint_seq: u64,
+    /// The manifests of all that it has saved or installed.
+    pub saved: Vec<Digest>,
 }
 
 impl Node {
@@ -112,6 +114,7 @@ impl Node {
             attacks: 0,
             rebuilding: None,
             checkpoint_seq: 0,
+            saved: Vec::new(),
         }
     }
 

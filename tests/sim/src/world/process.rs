@@ -10,7 +10,7 @@ use spider_core::proto::Member;
 use spider_core::storage::StorageError;
 
 use super::node::{Input, Process};
-use super::{Event, NodeId, Packet, Role, World};
+use super::{Event, NodeId, Observation, Packet, Role, World};
 use crate::adversaries::{Adversary, Context};
 use crate::checkers::violation;
 use crate::trace;
@@ -214,8 +214,11 @@ impl World {
     }
 
     pub(super) fn observe(&mut self, id: NodeId) {
-        let node = &self.nodes[id];
+        let node = &mut self.nodes[id];
         for observation in node.probe.take().into_iter().filter(|_| node.adversary.is_none()) {
+            if let Observation::Saved(checkpoint) = &observation {
+                node.saved.push(checkpoint.digest);
+            }
             self.checkers.observed(id, &node.name, node.role, observation);
         }
     }

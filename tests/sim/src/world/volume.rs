@@ -1,13 +1,15 @@
 //! A replica's disk, and the real log and store on it.
 
+use std::collections::BTreeSet;
+
 use spider_core::crypto::{Digest, Signer};
 use spider_core::genesis::Genesis;
 use spider_core::node::Replica;
-use spider_core::storage::{Result, StorageError};
+use spider_core::storage::{Result, Space, StorageError};
 use spider_core::types::Now;
 use spider_core::{agreement, execution, repair};
 use spider_kv::KeyValueStore;
-use spider_store::{Contents, DataDir, Identity, MemoryDisk, Options};
+use spider_store::{Contents, DataDir, Identity, Manifest, MemoryDisk, Options};
 
 use super::probes::{Probe, ProbedApplication, ProbedLog, ProbedStore};
 use crate::dice::Dice;
@@ -126,6 +128,18 @@ impl Volume {
         let named_for = |bytes: Vec<u8>| format!("store/chunks/{}", Digest::of(&bytes));
         let chunks = self.files().into_iter().filter(|path| path.starts_with("store/chunks/"));
         chunks.filter(|path| self.disk.contents(path).map(named_for).as_ref() == Some(path)).collect()
+    }
+
+    /// The sound files of the checkpoints with these manifests.
+    pub fn sound_files_of(&self, manifests: &[Digest]) -> Vec<String> {
+        let path = |digest: Digest| format!("store/chunks/{digest}");
+        let read = |digest: &Digest| Manifest::decode(&self.disk.contents(&path(*digest))?).ok();
+        let mut files = BTreeSet::new();
+        for manifest in manifests.iter().filter_map(read) {
+            let chunks = [Space::Protocol, Space::Application].into_iter().flat_map(|space| manifest.chunks(space));
+            files.extend(chunks.map(|chunk| chunk.digest).chain([manifest.id().digest]).map(path));
+        }
+        self.sound_chunks().into_iter().filter(|path| files.contains(path)).collect()
     }
 
     pub fn fail(&mut self, fault: DiskFault) {
