@@ -6,8 +6,8 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use serde_json::{Map, Value, json};
-use spider_client::proto::{self, Access, RefusalCode, Rights};
-use spider_client::{Client, ClientConfig, Error, PrivateKey, PublicKey};
+use spider_client::proto::{self, Access, Member, RefusalCode, Rights};
+use spider_client::{AgreementAddress, Client, ClientConfig, Error, PrivateKey, PublicKey};
 
 use crate::connect::ClientArgs;
 use crate::failure::{Failure, Result};
@@ -139,8 +139,19 @@ async fn new_config(admin: &Client, region: Option<String>, path: &Path) -> Resu
     if config.wan {
         spider_net::wan::check_region(&config.region).map_err(Failure::usage)?;
     }
+    // It comes with the chain, and waits for nothing that the addition would not.
+    let directory = admin.directory().await?.directory;
+    config.genesis = admin.genesis().await;
+    if config.genesis.era() > 0 {
+        let members = config.genesis.members(Some(&directory)).into_iter();
+        let address = |Member { name, region, address, external_address, .. }| {
+            let external_address = Some(external_address).filter(|address| !address.is_empty());
+            Some(AgreementAddress { name, region, address, external_address }).filter(|it| !it.address.is_empty())
+        };
+        config.agreement = members.filter_map(address).collect();
+    }
     if config.region != admin.config().region {
-        let members = admin.directory().await?.directory.groups.into_iter().flat_map(|group| group.members);
+        let members = directory.groups.into_iter().flat_map(|group| group.members);
         config.seeds = members.filter(|member| member.region == config.region).map(|member| member.address).collect();
     }
     config.save(path)?;

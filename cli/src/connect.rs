@@ -7,9 +7,9 @@ use std::time::Duration;
 use clap::Args;
 use spider_client::{Client, ClientConfig};
 
-use crate::dev;
 use crate::failure::{Failure, Result};
 use crate::output::Format;
+use crate::{chain, dev};
 
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Connection and output")]
@@ -26,17 +26,21 @@ pub struct ClientArgs {
 }
 
 impl ClientArgs {
-    pub fn config(&self) -> Result<ClientConfig> {
+    pub fn config_path(&self) -> Result<PathBuf> {
         let from_environment = || std::env::var_os("SPIDER_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from);
-        let path = match self.config.clone().or_else(from_environment) {
-            Some(path) => path,
+        match self.config.clone().or_else(from_environment) {
+            Some(path) => Ok(path),
             None => dev::default_config()?.ok_or_else(|| {
                 Failure::usage(
                     "there is no config; pass --config FILE, set SPIDER_CONFIG, or run `spider dev` in this folder",
                 )
-            })?,
-        };
-        Ok(ClientConfig::load(path)?)
+            }),
+        }
+    }
+
+    pub fn config(&self) -> Result<ClientConfig> {
+        let path = self.config_path()?;
+        Ok(chain::take_up(&path, ClientConfig::load(&path)?))
     }
 
     pub fn connect(&self) -> Result<Client> {

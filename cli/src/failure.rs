@@ -17,6 +17,7 @@ pub struct Failure {
 }
 
 impl Failure {
+    pub const REFUSED: u8 = 3;
     pub const UNREACHABLE: u8 = 4;
 
     pub fn no_such_key(message: impl Display) -> Self {
@@ -30,7 +31,7 @@ impl Failure {
 
     /// Certain not to have been applied.
     pub fn refused(message: impl Display) -> Self {
-        Self { code: 3, message: message.to_string() }
+        Self { code: Self::REFUSED, message: message.to_string() }
     }
 
     /// Out of reach, or the outcome is unknown.

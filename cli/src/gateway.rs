@@ -9,6 +9,7 @@ use serde_json::json;
 use spider_client::gateway::{Address, Gateway, Options, TlsFiles};
 use spider_replica::{LogFormat, install_logging};
 
+use crate::chain;
 use crate::connect::{ClientArgs, duration};
 use crate::dev::interruption;
 use crate::failure::{Failure, Result};
@@ -66,11 +67,14 @@ pub async fn run(args: Args) -> Result<()> {
     if let (Some(certificate), Some(key), Some(trusted_ca)) = (args.cert_file, args.key_file, args.trusted_ca_file) {
         options.tls = Some(TlsFiles { certificate, key, trusted_ca });
     }
-    let gateway = Gateway::bind(args.client.connect()?, options).await?;
+    let (config, client) = (args.client.config_path()?, args.client.connect()?);
+    let gateway = Gateway::bind(client.clone(), options).await?;
     let address = gateway.address().to_string();
     // It serves whether or not anybody reads this.
     let _ =
         output.print(format!("listening on {address}"), &json!({ "listen": address, "http": gateway.http_address() }));
-    gateway.serve(stop.map(drop)).await;
-    Ok(())
+    tokio::select! {
+        () = gateway.serve(stop.map(drop)) => Ok(()),
+        never = chain::keep(&config, &client) => never,
+    }
 }

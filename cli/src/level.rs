@@ -77,7 +77,7 @@ fn groups(client: &Client, status: &Status, wanted: Level) -> Vec<Group> {
         faults_tolerated,
         replicas: reports.iter().map(|report| Replica::of(client, report, wanted)).collect(),
     };
-    let agreement = group("agreement", client.config().genesis.faults(), &status.agreement);
+    let agreement = group("agreement", status.genesis.faults(), &status.agreement);
     let others =
         status.groups.iter().map(|it| group(&it.group.name, execution_faults(it.replicas.len()), &it.replicas));
     [agreement].into_iter().chain(others).collect()
@@ -101,7 +101,7 @@ pub async fn run(args: Args) -> Result<()> {
 async fn show(client: &Client, args: &ClientArgs) -> Result<()> {
     let status = client.status().await?;
     let claims = status.agreement.iter().filter_map(|report| Some(Level::new(report.status.as_ref().ok()?.level)));
-    let level = vouched(claims, client.config().genesis.faults()).filter(|_| status.directory_version.is_some());
+    let level = vouched(claims, status.genesis.faults()).filter(|_| status.directory_version.is_some());
     let level = level.ok_or_else(|| {
         Failure::unreachable("too few agreement replicas answer to tell the level; `spider status` names the others")
     })?;

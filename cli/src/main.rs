@@ -5,11 +5,13 @@ mod output;
 
 mod backup;
 mod bench;
+mod chain;
 mod clients;
 mod connect;
 mod data;
 mod deployment;
 mod dev;
+mod era;
 mod failure;
 mod gateway;
 mod groups;
@@ -83,6 +85,8 @@ enum Command {
     Restore(restore::Args),
     /// Shows the cluster's level and what each replica supports, or raises it after an upgrade
     Level(level::Args),
+    /// Shows the agreement group and its parameters, or changes them while the cluster serves
+    Era(era::Args),
     /// Measures throughput and latency
     Bench(bench::Args),
     /// Makes the keys, the genesis and the configs for machines of your own
@@ -115,6 +119,7 @@ fn main() -> ExitCode {
         Command::Backup(args) => block_on(backup::backup(args)),
         Command::Restore(args) => block_on(restore::run(args)),
         Command::Level(args) => block_on(level::run(args)),
+        Command::Era(args) => block_on(era::run(args)),
         Command::Bench(args) => block_on(bench::run(args)),
         Command::Init(args) => init::run(args),
         Command::Replica { config } => replica(&config),

@@ -40,13 +40,16 @@ pub async fn run(args: Args) -> Result<()> {
     let Some(path) = &args.path else { return cancel(&args.client).await };
     let config = args.client.config()?;
     let (path, mut file) = open_verified(path, &args.expected)?;
-    match Summary::of(&file)?.zip(Summary::in_cluster(&config.genesis, &file)?) {
+    let client = Client::new(config)?.with_timeout(args.client.timeout);
+    // The quota is that of the newest era, which comes with the directory.
+    let reached = client.directory().await;
+    match Summary::of(&file)?.zip(Summary::in_cluster(&client.genesis().await, &file)?) {
         Some((there, here)) => require_room(there, here)?,
         None if file.is_empty() => {}
         None => return Err(Failure::usage(format!("{} holds the state of another application", path.display()))),
     }
     let (text, mut json) = describe(&path, &file);
-    let client = Client::new(config)?.with_timeout(args.client.timeout);
+    reached?;
     let options = RestoreOptions { bump_revision: args.bump_revision }.encode_to_vec().into();
     let restored = file.restore(&client, options, &mut progress_bar("restoring")).await.map_err(with_ways_out)?;
     if restored.had_ended {

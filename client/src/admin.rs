@@ -11,8 +11,8 @@ use spider_core::quorum::{execution_faults, vouched};
 use spider_core::types::GroupId;
 use spider_proto::command::Kind;
 use spider_proto::{
-    self as proto, BeginUntouched, CommandDone, Empty, Group, GroupSupport, Member, RaiseLevel, Refusal, RefusalCode,
-    Registry, RemoveClient, RemoveGroup, Restore, SetZ, Signature, Support,
+    self as proto, BeginUntouched, CommandDone, Empty, Era, Group, GroupSupport, Member, RaiseLevel, Refusal,
+    RefusalCode, Registry, RemoveClient, RemoveGroup, Restore, SetZ, Signature, Support,
 };
 
 use crate::{Client, Error, ReplicaReport, Status};
@@ -79,6 +79,16 @@ impl Client {
         self.change(Kind::RaiseLevel(RaiseLevel { level: level.number(), support: support.collect(), force })).await
     }
 
+    /// Proposes the next era, which begins once its members are ready. [`Client::status`] shows how far it has come.
+    pub async fn propose_era(&self, era: Era) -> Result<u64, Error> {
+        self.change(Kind::ProposeEra(era)).await
+    }
+
+    /// Takes back the proposal of the era with this number, unless the era before is sealed.
+    pub async fn cancel_era(&self, number: u64) -> Result<u64, Error> {
+        self.change(Kind::CancelEra(number)).await
+    }
+
     /// Gives up a restore that has begun and not ended, and lets clients in again. Level 1 does not know this command.
     pub async fn cancel_restore(&self) -> Result<u64, Error> {
         self.change(Kind::CancelRestore(Empty {})).await
@@ -109,7 +119,7 @@ impl Client {
             let reports = replicas.iter().filter_map(|replica| replica.status.as_ref().ok());
             vouched(reports.filter(|report| report.untouched).map(|report| report.seq), faults)
         };
-        let genesis = &self.config().genesis;
+        let genesis = &status.genesis;
         if genesis.hosts_application() {
             return of(&status.agreement, genesis.faults());
         }

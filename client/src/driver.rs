@@ -10,7 +10,7 @@ use spider_proto::Offence;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 
 use crate::engine::Engine;
-use crate::{CertifiedDirectory, Error};
+use crate::{CertifiedDirectory, Error, Genesis};
 
 /// The orders that are taken in one turn. More wait with their callers.
 const ORDERS: usize = 4096;
@@ -34,6 +34,7 @@ impl Caller {
 pub(crate) enum Order {
     Call(Call, Duration, Caller),
     Directory(Duration, Reply<CertifiedDirectory>),
+    Genesis(oneshot::Sender<Genesis>),
     Offences(oneshot::Sender<Vec<Offence>>),
     Trouble(oneshot::Sender<Option<String>>),
 }
@@ -88,6 +89,7 @@ impl Driver {
             Order::Directory(timeout, reply) => {
                 self.watchers.push(DirectoryWatcher { deadline: now.monotonic + timeout, timeout, reply });
             }
+            Order::Genesis(reply) => drop(reply.send(self.engine.config.genesis.clone())),
             Order::Offences(reply) => drop(reply.send(self.engine.core.offences())),
             Order::Trouble(reply) => drop(reply.send(self.engine.trouble())),
         }

@@ -8,7 +8,7 @@ use spider_core::node::Peer;
 use spider_net::config::ClientConfig;
 use spider_net::{Clock, Event, Identity, Network, random};
 
-use crate::{CertifiedDirectory, Error, LinkFailure};
+use crate::{CertifiedDirectory, Client, Error, Genesis, LinkFailure};
 
 /// With no link for this long, the directory may be out of date, and the seeds are dialled again.
 const SEEDS_AFTER: Duration = Duration::from_secs(1);
@@ -17,6 +17,7 @@ pub(crate) struct Engine {
     pub core: core::Client,
     pub network: Network,
     pub clock: Clock,
+    /// With the newest era.
     pub config: ClientConfig,
     /// The version of the core's links, and whether seeds are dialled.
     dialling: Option<(u64, bool)>,
@@ -28,6 +29,22 @@ impl Engine {
         let ClientConfig { key, genesis, region, wan, agreement, .. } = config.clone();
         let (network, clock) = (Network::for_client(Identity { key, genesis, region, wan, agreement }), Clock::start());
         Self { core: new_core(&config, &clock), network, clock, config, dialling: None, last_linked: None }
+    }
+
+    /// Another connection of this client, which starts from the era that the first has reached.
+    pub async fn beside(client: &Client) -> Self {
+        let mut engine = Self::new(client.config().clone());
+        engine.follow(client.genesis().await);
+        engine
+    }
+
+    /// Forgets every call, so it is for an engine that makes none.
+    pub fn follow(&mut self, genesis: Genesis) {
+        if genesis.era() > self.config.genesis.era() {
+            self.network.follow(&genesis);
+            self.config.genesis = genesis;
+            self.forget_calls();
+        }
     }
 
     /// Gives the core what has arrived, after showing it to `observe`.
@@ -47,6 +64,10 @@ impl Engine {
                 }
                 Event::Message(peer, message) => self.core.handle(now, key_of(peer), message),
             }
+        }
+        if self.core.genesis().era() > self.config.genesis.era() {
+            self.config.genesis = self.core.genesis().clone();
+            self.network.follow(&self.config.genesis);
         }
         self.network.backed_up().into_iter().for_each(|replica| self.core.backed_up(now, replica));
     }

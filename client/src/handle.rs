@@ -11,8 +11,8 @@ use spider_net::config::{ClientConfig, ConfigError};
 use spider_proto::{Certificate, Directory, Offence};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
-use crate::Error;
 use crate::driver::{self, Caller, Order};
+use crate::{Error, Genesis};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Keeps every deadline within what a clock can hold.
@@ -82,6 +82,11 @@ impl Client {
     /// The newest directory that this client holds. It waits for the first.
     pub async fn directory(&self) -> Result<CertifiedDirectory, Error> {
         self.order(|reply| Order::Directory(self.timeout, reply)).await?
+    }
+
+    /// The cluster as of the newest era that this client has learned of. A config may hold it in place of its own.
+    pub async fn genesis(&self) -> Genesis {
+        self.order(Order::Genesis).await.unwrap_or_else(|_| self.config.genesis.clone())
     }
 
     /// The replicas whose replies to this client were outvoted or malformed.

@@ -8,10 +8,10 @@ use spider_core::node::Peer;
 use spider_net::Event;
 use spider_net::config::AgreementAddress;
 use spider_proto::message::Kind;
-use spider_proto::{Empty, Group, Member, ReplicaStatus, Welcome};
+use spider_proto::{Directory, Empty, Group, Member, ReplicaStatus, Welcome};
 
 use crate::engine::{Engine, key_of};
-use crate::{Client, Error};
+use crate::{Client, Error, Genesis};
 
 /// How long a replica that is frozen or cut off holds up the report, once another has answered.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -19,8 +19,12 @@ const PATIENCE: Duration = Duration::from_secs(2);
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Status {
-    /// In the order of the genesis.
+    /// As of the newest era that a replica has shown.
+    pub genesis: Genesis,
+    /// That era's members, in its order.
     pub agreement: Vec<ReplicaReport>,
+    /// The newcomers of a proposed era.
+    pub learners: Vec<ReplicaReport>,
     /// The groups of the certified directory. Empty if the replicas that answered could not give one.
     pub groups: Vec<GroupReport>,
     /// The version of that directory.
@@ -46,11 +50,12 @@ pub struct ReplicaReport {
 }
 
 impl Client {
-    /// Asks every replica of the genesis and the directory at once. It fails only if none answers.
+    /// Asks every replica of the era and the directory at once. It fails only if none answers.
     pub async fn status(&self) -> Result<Status, Error> {
         // It has links of its own, so that the client's calls keep to their group.
-        let mut survey = Survey { engine: Engine::new(self.config().clone()), answers: BTreeMap::new() };
-        if let Ok(known) = self.with_timeout(Duration::ZERO).directory().await {
+        let known = self.with_timeout(Duration::ZERO).directory().await;
+        let mut survey = Survey { engine: Engine::beside(self).await, answers: BTreeMap::new() };
+        if let Ok(known) = known {
             let (now, from) = (survey.engine.clock.now(), self.config().genesis.agreement_keys()[0]);
             survey.engine.core.handle(now, from, Kind::Directory(known.certificate).into());
         }
@@ -65,7 +70,7 @@ struct Survey {
 
 impl Survey {
     async fn run(mut self, timeout: Duration) -> Result<Status, Error> {
-        let (mut deadline, mut dialled, mut refusal) = (timeout, None, None);
+        let (mut deadline, mut dialled, mut refusal) = (timeout, None::<Vec<Member>>, None);
         loop {
             let mut linked = Vec::new();
             self.engine.receive(|event| match event {
@@ -80,9 +85,9 @@ impl Survey {
             self.engine.flush();
             linked.into_iter().for_each(|peer| self.ask(peer));
             let (report, now) = (self.report(), self.engine.clock.now().monotonic);
-            if dialled.replace(report.directory_version) != Some(report.directory_version) {
-                let members: Vec<Member> = report.replicas().map(|replica| replica.member.clone()).collect();
-                self.engine.network.dial(&members, &self.engine.config.seeds);
+            let members: Vec<Member> = report.everyone().map(|replica| replica.member.clone()).collect();
+            if dialled.as_ref() != Some(&members) {
+                self.engine.network.dial(dialled.insert(members), &self.engine.config.seeds);
             }
             if let Some(error) = self.engine.wrong_cluster() {
                 return Err(error);
@@ -102,14 +107,22 @@ impl Survey {
     }
 
     fn ask(&mut self, peer: Peer) {
-        let version = self.engine.core.directory().map_or(0, |(directory, _)| directory.version);
+        let version = self.directory_of_era().map_or(0, |directory| directory.version);
         self.engine.network.send(peer, Kind::AskDirectory(version).into());
         self.engine.network.send(peer, Kind::AskStatus(Empty {}).into());
     }
 
+    fn directory_of_era(&self) -> Option<&Directory> {
+        let directory = self.engine.core.directory().map(|(directory, _)| directory);
+        directory.filter(|directory| directory.era == self.engine.config.genesis.era())
+    }
+
     fn is_complete(&self, report: &Status) -> bool {
         let settled = |replica: &ReplicaReport| replica.status.is_ok() || self.failure(&replica.member).is_some();
-        report.directory_version.is_some() && !self.answers.is_empty() && report.replicas().all(settled)
+        let newest_era = self.answers.values().map(|answer| answer.era).max();
+        newest_era.is_some_and(|era| era <= report.genesis.era())
+            && self.directory_of_era().is_some()
+            && report.everyone().all(settled)
     }
 
     fn failure(&self, member: &Member) -> Option<&spider_net::DialFailure> {
@@ -119,19 +132,20 @@ impl Survey {
 
     fn report(&self) -> Status {
         let (config, directory) = (&self.engine.config, self.engine.core.directory().map(|(directory, _)| directory));
-        let registered = |member: Member| {
-            let mut moved = directory.into_iter().flat_map(|directory| &directory.agreement);
-            moved
-                .find(|moved| moved.key == member.key)
-                .map_or(member.clone(), |moved| Member { name: member.name, ..moved.clone() })
-        };
-        let agreement = AgreementAddress::members(&config.agreement, &config.genesis).into_iter().map(registered);
+        let (genesis, learners) = (&config.genesis, self.directory_of_era().map(|directory| &directory.learners));
+        // A config names the members of its own era, and era 0 has no other addresses.
+        let configured = AgreementAddress::members(&config.agreement, genesis);
+        let addressed =
+            |(member, configured): (Member, Member)| if member.address.is_empty() { configured } else { member };
+        let agreement = genesis.members(directory).into_iter().zip(configured).map(addressed);
         let group = |group: &Group| GroupReport {
             replicas: group.members.iter().map(|member| self.replica(member.clone())).collect(),
             group: group.clone(),
         };
         Status {
+            genesis: genesis.clone(),
             agreement: agreement.map(|member| self.replica(member)).collect(),
+            learners: learners.into_iter().flatten().map(|member| self.replica(member.clone())).collect(),
             groups: directory.into_iter().flat_map(|directory| &directory.groups).map(group).collect(),
             directory_version: directory.map(|directory| directory.version),
         }
@@ -147,6 +161,10 @@ impl Survey {
 }
 
 impl Status {
+    fn everyone(&self) -> impl Iterator<Item = &ReplicaReport> {
+        self.replicas().chain(&self.learners)
+    }
+
     /// The agreement replicas, and then those of each group.
     pub fn replicas(&self) -> impl Iterator<Item = &ReplicaReport> {
         self.agreement.iter().chain(self.groups.iter().flat_map(|group| &group.replicas))

@@ -76,6 +76,8 @@ impl<'a> Witnesses<'a> {
 impl Status {
     /// What f+1 replicas of a group report, the cause before its effects. Replicas that are down are not among it.
     pub fn troubles(&self, genesis: &Genesis) -> Vec<Trouble> {
+        // The reports are those of the newest era's members.
+        let genesis = if genesis.era() == self.genesis.era() { genesis } else { &self.genesis };
         let home = Witnesses { reports: &self.agreement, faults: genesis.faults() };
         let groups = self.groups.iter().map(|report| {
             (&report.group, Witnesses { reports: &report.replicas, faults: execution_faults(report.replicas.len()) })

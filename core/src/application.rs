@@ -54,6 +54,15 @@ pub trait Application: Send + 'static {
     /// what it answers or stores does so from a level on, so that replicas can be upgraded one at a time.
     fn set_level(&mut self, _level: Level) {}
 
+    /// Whether a new era may have these settings in place of others. It must depend on nothing but the bytes, and the
+    /// application must work under any that pass, in any state.
+    fn check_settings(&self, _settings: &[u8]) -> std::result::Result<(), String> {
+        Err("this application's settings cannot be changed".into())
+    }
+
+    /// Tells the settings of the batches that follow: those of the genesis, or others that have passed `check_settings`.
+    fn set_settings(&mut self, _settings: &[u8]) {}
+
     /// Named figures for status and metrics.
     fn gauges(&self, _state: &dyn ReadState) -> Result<Vec<(&'static str, u64)>> {
         Ok(Vec::new())

@@ -12,6 +12,11 @@ pub enum Canary {
     TrustRejoiners,
     /// One damaged chunk costs the whole store.
     DiscardOnDamage,
+    HandoverOneShort,
+    /// A commit channel keeps the copies that the era before has sent.
+    CopiesAcrossEras,
+    /// A newcomer votes on the word of any `Ready` of its key, whether or not its log holds that one's nonce.
+    WipedLearnerVotes,
 }
 
 #[cfg(feature = "canary")]

@@ -117,6 +117,14 @@ pub enum Domain {
     /// A state that a backup takes, and that is no checkpoint.
     Standing = 10,
     Support = 11,
+    Ready = 12,
+}
+
+impl Domain {
+    /// Whether the signature has to name its era, because an agreement member makes it over a body that does not.
+    fn is_bound_to_era(self) -> bool {
+        matches!(self, Self::Prepare | Self::ViewChange | Self::NewView | Self::Rejoin | Self::CommitShare)
+    }
 }
 
 /// Signs and verifies for one identity in one cluster.
@@ -125,11 +133,22 @@ pub struct Signer {
     scheme: Arc<dyn Scheme>,
     cluster: Digest,
     key: PublicKey,
+    era: u64,
 }
 
 impl Signer {
     pub fn new(scheme: Arc<dyn Scheme>, cluster: Digest) -> Self {
-        Self { key: scheme.public_key(), scheme, cluster }
+        Self { key: scheme.public_key(), scheme, cluster, era: 0 }
+    }
+
+    /// One that is only used to verify.
+    pub(crate) fn verifier(cluster: Digest) -> Self {
+        Self::new(Arc::new(Ed25519::from_seed(&[0; 32])), cluster)
+    }
+
+    /// The same identity, for the votes and shares of this era.
+    pub fn in_era(&self, era: u64) -> Self {
+        Self { era, ..self.clone() }
     }
 
     pub fn public_key(&self) -> PublicKey {
@@ -171,7 +190,9 @@ impl Signer {
 
     /// The body is hashed first, because SHA-256 runs in hardware and Ed25519's own SHA-512 does not.
     fn statement(&self, domain: Domain, body: &[u8]) -> Vec<u8> {
-        [b"spider/v1".as_slice(), &[domain as u8], &self.cluster.0, &Digest::of(body).0].concat()
+        let era = self.era.to_be_bytes();
+        let era: &[u8] = if self.era > 0 && domain.is_bound_to_era() { &era } else { &[] };
+        [b"spider/v1".as_slice(), &[domain as u8], &self.cluster.0, &Digest::of(body).0, era].concat()
     }
 }
 

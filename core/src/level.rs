@@ -37,6 +37,8 @@ pub enum Rule {
     CompactBeforeRefusing,
     /// The key-value store limits the bytes that puts copy by keeping a value.
     CopyBudget,
+    /// The agreement group and its parameters can change, and it may have any size from 3f+1 on.
+    Eras,
 }
 
 impl Level {
@@ -57,8 +59,13 @@ impl Level {
     }
 
     pub fn has(self, rule: Rule) -> bool {
+        self >= Self::with(rule)
+    }
+
+    /// The first level that has the rule.
+    pub(crate) fn with(rule: Rule) -> Self {
         use Rule::*;
-        let since = match rule {
+        Self(match rule {
             Stamps
             | LaterCommands
             | WordlessRefusals
@@ -68,9 +75,9 @@ impl Level {
             | ReplyBudget
             | StoredTail
             | CompactBeforeRefusing
-            | CopyBudget => 2,
-        };
-        self.0 >= since
+            | CopyBudget
+            | Eras => 2,
+        })
     }
 
     /// For whatever is stored or digested, where level 1 must leave no trace.

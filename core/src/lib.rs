@@ -6,6 +6,7 @@
 pub mod agreement;
 pub mod application;
 pub mod backup;
+mod blackbox;
 mod budget;
 pub mod canary;
 mod checkpoint;
@@ -18,6 +19,7 @@ pub mod genesis;
 mod irmc;
 pub mod level;
 pub mod limits;
+mod lineage;
 #[doc(hidden)]
 pub mod link;
 pub mod node;

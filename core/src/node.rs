@@ -6,6 +6,7 @@ use std::time::Duration;
 use spider_proto::{Member, Message, ReplicaStatus};
 
 use crate::crypto::PublicKey;
+use crate::genesis::Genesis;
 use crate::level::Level;
 use crate::storage::Result;
 use crate::types::Now;
@@ -75,6 +76,16 @@ pub trait Replica: Send {
     /// The driver keeps no link to a replica whose release does not run this level.
     fn required_level(&self) -> Level {
         Level::FIRST
+    }
+
+    /// The cluster as of the newest era that it knows. The driver trades that with replicas that refuse a link.
+    fn genesis(&self) -> Option<&Genesis> {
+        None
+    }
+
+    /// Whether it has left the agreement group, and is no longer needed. The driver then stops for good.
+    fn is_retired(&self) -> bool {
+        false
     }
 
     /// Whether it has done its job, as a mender does. The driver then drops it, and opens the disk anew.

@@ -96,6 +96,11 @@ impl Offences {
         }
     }
 
+    /// Keeps the counts from growing with every era.
+    pub fn retain(&mut self, is_known: impl Fn(&PublicKey) -> bool) {
+        self.0.retain(|(replica, _), _| replica.as_ref().is_none_or(&is_known));
+    }
+
     pub fn report<'a>(&self, members: impl Iterator<Item = &'a Member> + Clone) -> Vec<proto::Offence> {
         let row = |(&(replica, offence), &count): (&(Option<PublicKey>, Offence), &u64)| {
             let peer = match replica {
@@ -117,6 +122,8 @@ pub struct Outbox {
     replied: (BTreeMap<PublicKey, usize>, usize),
     timings: Vec<(Stage, Duration)>,
     pub offences: Offences,
+    /// What messages say from now on.
+    pub era: u64,
 }
 
 impl Outbox {
@@ -125,7 +132,7 @@ impl Outbox {
     }
 
     pub fn answer(&mut self, to: Peer, message: impl Into<Message>) {
-        self.envelopes.push(Envelope { to, message: message.into() });
+        self.envelopes.push(Envelope { to, message: Message { era: self.era, ..message.into() } });
     }
 
     pub fn multicast(&mut self, group: &[PublicKey], message: impl Into<Message>) {

@@ -18,6 +18,10 @@ impl Pulse {
         Self { patience, elapsed_ms: None, since: now }
     }
 
+    pub fn set_parameters(&mut self, parameters: &Parameters) {
+        self.patience = Self::new(self.since, parameters).patience;
+    }
+
     /// Takes the agreed time of a batch that has just come.
     pub fn beat(&mut self, now: Duration, elapsed_ms: u64) {
         if self.elapsed_ms.replace(elapsed_ms) != Some(elapsed_ms) {

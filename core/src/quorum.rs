@@ -5,9 +5,10 @@ use crate::types::{ReplicaIndex, View};
 
 /// The voting rules of the agreement group.
 ///
-/// With 3f+1 replicas a quorum is any 2f+1. With Δ spare replicas, votes are weighted as in WHEAT (Sousa and Bessani):
-/// 2f replicas weigh 1+Δ/f and the rest 1, and a quorum weighs one more than the heavy ones together. Weights are
-/// scaled by f to stay whole. Either way two quorums share f+1 replicas, and any f replicas can be missing.
+/// Of n replicas, a quorum is any ⌈(n+f+1)/2⌉, which is 2f+1 of 3f+1. With Δ spare replicas, votes can instead be weighted
+/// as in WHEAT (Sousa and Bessani): 2f replicas weigh 1+Δ/f and the rest 1, and a quorum weighs one more than the heavy
+/// ones together. Weights are scaled by f to stay whole. Either way two quorums share f+1 replicas, and any f replicas
+/// can be missing.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Quorums {
     faults: usize,
@@ -16,15 +17,17 @@ pub struct Quorums {
 }
 
 impl Quorums {
-    /// `heavy` has one flag for each replica: none set for 3f+1 replicas, and 2f for more.
+    /// `heavy` has one flag for each replica: none is set, or 2f of more than 3f+1.
     pub fn new(faults: usize, heavy: &[bool]) -> Option<Self> {
         let spares = heavy.len().checked_sub(3 * faults + 1)?;
-        let heavy_needed = if spares == 0 { 0 } else { 2 * faults };
-        if faults == 0 || heavy.iter().filter(|heavy| **heavy).count() != heavy_needed {
-            return None;
-        }
+        let threshold = match heavy.iter().filter(|heavy| **heavy).count() {
+            _ if faults == 0 => return None,
+            0 => faults * (heavy.len() + faults + 1).div_ceil(2),
+            count if count == 2 * faults && spares > 0 => 2 * faults * (faults + spares) + faults,
+            _ => return None,
+        };
         let weights = heavy.iter().map(|&heavy| if heavy { faults + spares } else { faults }).collect();
-        Some(Self { faults, weights, threshold: 2 * faults * (faults + spares) + faults })
+        Some(Self { faults, weights, threshold })
     }
 
     pub fn faults(&self) -> usize {
@@ -64,9 +67,10 @@ mod tests {
 
     #[test]
     fn quorums_share_a_correct_replica_and_survive_any_f_failures() {
-        for (faults, spares) in [(1, 0), (2, 0), (1, 1), (1, 2), (2, 1), (2, 2)] {
+        let shapes = [(1, 0), (2, 0), (1, 1), (1, 2), (2, 1), (2, 2)];
+        for ((faults, spares), is_weighted) in shapes.into_iter().flat_map(|shape| [(shape, false), (shape, true)]) {
             let size = 3 * faults + 1 + spares;
-            let heavy: Vec<bool> = (0..size).map(|replica| spares > 0 && replica < 2 * faults).collect();
+            let heavy: Vec<bool> = (0..size).map(|replica| is_weighted && spares > 0 && replica < 2 * faults).collect();
             let rules = Quorums::new(faults, &heavy).unwrap();
             let is_quorum = |set: &u32| rules.is_quorum((0..size).filter(|replica| set >> replica & 1 == 1));
             let quorums: Vec<u32> = (0..1 << size).filter(is_quorum).collect();
@@ -76,6 +80,14 @@ mod tests {
             assert!(
                 (0..1u32 << size).filter(|set| set.count_ones() as usize == size - faults).all(|set| is_quorum(&set))
             );
+        }
+    }
+
+    #[test]
+    fn six_or_nine_replicas_in_three_zones_survive_the_loss_of_any() {
+        for (faults, size) in [(1, 6), (2, 9)] {
+            let rules = Quorums::new(faults, &vec![false; size]).unwrap();
+            assert!((0..3).all(|lost| rules.is_quorum((0..size).filter(|replica| replica % 3 != lost))));
         }
     }
 

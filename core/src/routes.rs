@@ -1,10 +1,11 @@
 //! The way back to running clients.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use spider_proto::{Message, Reply};
+use spider_proto::{Hello, Message, Reply};
 
 use crate::crypto::PublicKey;
+use crate::level::{Level, Rule};
 use crate::node::Peer;
 use crate::outbox::Outbox;
 use crate::refusal::to_send;
@@ -15,18 +16,26 @@ use crate::types::SessionId;
 pub struct Routes {
     by_instance: BTreeMap<(PublicKey, u64), Peer>,
     by_peer: BTreeMap<Peer, (PublicKey, u64)>,
+    /// Those whose release cannot follow a change of era.
+    old: BTreeSet<Peer>,
 }
 
 impl Routes {
-    pub fn add(&mut self, peer: Peer, client: PublicKey, instance: u64) {
+    pub fn add(&mut self, peer: Peer, client: PublicKey, Hello { instance, level, .. }: Hello) {
         self.remove(peer);
+        self.old.extend((!Level::new(level).has(Rule::Eras)).then_some(peer));
         self.by_peer.insert(peer, (client, instance));
         if let Some(older) = self.by_instance.insert((client, instance), peer) {
             self.by_peer.remove(&older);
         }
     }
 
+    pub fn old_clients(&self) -> u64 {
+        self.old.len() as u64
+    }
+
     pub fn remove(&mut self, peer: Peer) {
+        self.old.remove(&peer);
         if let Some(instance) = self.by_peer.remove(&peer) {
             self.by_instance.remove(&instance);
         }

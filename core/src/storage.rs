@@ -32,9 +32,10 @@ pub trait Log: Send {
     fn release(&mut self, seq: Seq) -> Result<()>;
 }
 
-/// The notes that are also read when the replica cannot run. Each holds a `Certificate`.
+/// The notes that are also read when the replica cannot run. The first two hold a `Certificate`, and the last a `Chain`.
 pub(crate) const STABLE_NOTE: &str = "stable";
 pub(crate) const DIRECTORY_NOTE: &str = "directory";
+pub(crate) const CHAIN_NOTE: &str = "chain";
 
 /// The longest key of a [`State`].
 pub const MAX_KEY_BYTES: usize = 32 * 1024;

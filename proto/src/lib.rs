@@ -9,7 +9,7 @@ pub const WIRE_VERSION: u32 = 1;
 
 impl<T: Into<message::Kind>> From<T> for Message {
     fn from(kind: T) -> Self {
-        Self { kind: Some(kind.into()) }
+        Self { kind: Some(kind.into()), era: 0 }
     }
 }
 
@@ -22,6 +22,17 @@ impl From<consensus::Kind> for message::Kind {
 impl From<entry::Kind> for Entry {
     fn from(kind: entry::Kind) -> Self {
         Self { kind: Some(kind) }
+    }
+}
+
+impl From<FirstBatch> for Batch {
+    fn from(FirstBatch { time_ms, entries }: FirstBatch) -> Self {
+        let kind = |kind| match kind {
+            first_entry::Kind::Request(signed) => entry::Kind::Request(signed),
+            first_entry::Kind::Proof(certificate) => entry::Kind::Proof(certificate),
+            first_entry::Kind::Rejoin(signed) => entry::Kind::Rejoin(signed),
+        };
+        Self { time_ms, entries: entries.into_iter().map(|entry| Entry { kind: entry.kind.map(kind) }).collect() }
     }
 }
 

@@ -23,6 +23,13 @@ pub struct Wakers {
     pub stop: Notify,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum End {
+    Stopped,
+    /// It has left the agreement group, and is not needed any more.
+    Retired,
+}
+
 pub struct Driver {
     pub core: Box<dyn Replica>,
     pub network: Network,
@@ -34,8 +41,8 @@ pub struct Driver {
 }
 
 impl Driver {
-    /// Runs until it is told to stop, storage fails, or the monotonic clock reaches `until`.
-    pub async fn run(mut self, mut until: Duration) -> Result<()> {
+    /// Runs until it is told to stop, its core is done, storage fails, or the monotonic clock reaches `until`.
+    pub async fn run(mut self, mut until: Duration) -> Result<End> {
         let (mut links_version, mut resigning) = (None, false);
         let mut reports = Interval::new(REPORT_INTERVAL);
         let wakers = self.wakers.clone();
@@ -45,12 +52,13 @@ impl Driver {
             if reports.fire(now.monotonic) {
                 self.report(now)?;
             }
-            if resigning && (self.core.has_resigned() || now.monotonic >= until) {
+            let end = if self.core.is_retired() { End::Retired } else { End::Stopped };
+            if end == End::Retired || (resigning && (self.core.has_resigned() || now.monotonic >= until)) {
                 self.network.close().await;
-                return Ok(());
+                return Ok(end);
             }
             if now.monotonic >= until || self.core.is_finished() {
-                return Ok(());
+                return Ok(end);
             }
             let wake_at = self.core.wake_at();
             #[cfg(feature = "lying")]
@@ -92,6 +100,10 @@ impl Driver {
         self.network.require_level(self.core.required_level());
         let links = self.core.links();
         if links_version.replace(links.version) != Some(links.version) {
+            if let Some(genesis) = self.core.genesis() {
+                self.network.follow(genesis);
+                self.monitor.follow(genesis);
+            }
             self.network.accept(&links.known);
             self.network.dial(&links.dial, &[]);
         }

@@ -13,6 +13,7 @@ mod lying;
 mod metrics;
 mod monitor;
 mod process;
+mod retirement;
 mod supervisor;
 
 use bytes::Bytes;
@@ -33,7 +34,8 @@ pub enum Error {
     Failed(String),
 }
 
-/// Runs a replica on this thread until SIGTERM or SIGINT. Call it outside any tokio runtime.
+/// Runs a replica on this thread until SIGTERM or SIGINT, or until an era has ended that was its last. Call
+/// it outside any tokio runtime.
 ///
 /// `application` makes the application from its settings in the genesis. Logs go to standard error, unless the process
 /// has a `tracing` subscriber already.

@@ -14,7 +14,7 @@ use spider_proto::{AgreementStatus, GroupStatus};
 
 use crate::monitor::{Monitor, Report};
 
-pub fn registry(name: &str, identity: &Identity, monitor: Arc<Monitor>) -> Registry {
+pub fn registry(name: &str, identity: &Identity, agreement: bool, monitor: Arc<Monitor>) -> Registry {
     // Plain `cluster` and `replica` are labels that Prometheus servers commonly add themselves.
     let labels =
         [("spider_cluster", format!("{:.12}", identity.genesis.cluster_id())), ("spider_replica", name.into())];
@@ -27,14 +27,11 @@ pub fn registry(name: &str, identity: &Identity, monitor: Arc<Monitor>) -> Regis
     registry.register("dropped_messages", "Messages that found their link's queue full", traffic.dropped.clone());
     registry.register("evicted_connections", "Client connections closed to keep a limit", traffic.evicted.clone());
     registry.register("client_connections", "Open client connections", traffic.client_connections.clone());
-    let agreement = identity.genesis.index_of(&identity.key.public_key()).is_some();
     registry.register_collector(Box::new(Figures {
         monitor,
         name: name.into(),
         region: identity.region.clone(),
         agreement,
-        faults: identity.genesis.faults(),
-        clock_bound_ms: identity.genesis.parameters().clock_bound_ms,
     }));
     registry
 }
@@ -45,8 +42,6 @@ struct Figures {
     name: String,
     region: String,
     agreement: bool,
-    faults: usize,
-    clock_bound_ms: u64,
 }
 
 impl fmt::Debug for Figures {
@@ -81,6 +76,8 @@ impl Figures {
         page.one(Gauge, "ready", "1 while it is sound and has caught up", self.monitor.readiness().is_ok().into())?;
         page.one(Gauge, "level", "The level in force", status.level.into())?;
         page.one(Gauge, "supported_level", "The newest level that it runs", Level::NEWEST.number().into())?;
+        page.one(Gauge, "era", "The newest era that it knows", status.era)?;
+        page.one(Gauge, "era_forked", "1 once it has seen two ends of one era", status.forked_era.is_some().into())?;
         page.seconds("still_seconds", "For how long no batch has come, once that is too long", status.still_ms as f64)?;
         page.one(Gauge, "restoring", "1 while a restore keeps clients out", status.restoring.into())?;
         page.one(Gauge, "removed", "1 once its group was removed", status.removed.into())?;
@@ -120,6 +117,9 @@ impl Figures {
     }
 
     fn of_agreement(&self, page: &mut Page<'_>, report: &Report, status: &AgreementStatus) -> fmt::Result {
+        let genesis = self.monitor.genesis();
+        let (faults, clock_bound_ms) = (genesis.faults(), genesis.parameters().clock_bound_ms);
+        page.one(Gauge, "era_proposed", "1 while a change of era is under way", status.change.is_some().into())?;
         page.one(Gauge, "view", "The current view", status.view)?;
         page.one(Gauge, "leader", "1 on the leader", (status.leader == self.name).into())?;
         page.one(Counter, "view_changes", "View changes", status.view_changes)?;
@@ -127,9 +127,9 @@ impl Figures {
         page.one(Gauge, "history_full", "1 while a full history stops new requests", status.history_full.into())?;
         page.one(Gauge, "waiting_requests", "Requests that wait to be ordered", status.waiting_requests)?;
         page.one(Gauge, "rejoining", "1 while it has no record of its votes", status.rejoining.into())?;
-        page.one(Gauge, "faults_tolerated", "How many faulty members its group withstands", self.faults as u64)?;
+        page.one(Gauge, "faults_tolerated", "How many faulty members its group withstands", faults as u64)?;
         page.seconds("clock_skew_seconds", "How far its clock is ahead of its group's", status.clock_skew_ms as f64)?;
-        page.seconds("clock_bound_seconds", "The skew that is tolerated without a word", self.clock_bound_ms as f64)?;
+        page.seconds("clock_bound_seconds", "The skew that is tolerated without a word", clock_bound_ms as f64)?;
         page.family(Gauge, "group_disputed", "1 while a group's proof contradicts another's", disputes(status))?;
         let others = report.peers.iter().filter(|(name, _)| *name != self.name);
         let peers = others.map(|(name, linked)| ([("peer", name.clone())], f64::from(*linked)));

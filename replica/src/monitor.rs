@@ -18,6 +18,8 @@ const STALE: Duration = Duration::from_secs(10);
 
 pub struct Monitor {
     latest: Mutex<Arc<Report>>,
+    /// As of the newest era that the replica knows.
+    genesis: Mutex<Genesis>,
     pub traffic: Traffic,
     pub round_trips: Histogram,
     pub orderings: Histogram,
@@ -34,12 +36,13 @@ pub struct Report {
 }
 
 impl Monitor {
-    pub fn new() -> Self {
+    pub fn new(genesis: Genesis) -> Self {
         let status = ReplicaStatus { condition: "opening the data directory".into(), ..ReplicaStatus::default() };
         // From 0.1 ms to 13 s.
         let seconds = || Histogram::new(exponential_buckets(0.0001, 2.0, 18));
         Self {
             latest: Mutex::new(Arc::new(Report { at: Instant::now(), status, peers: Vec::new() })),
+            genesis: Mutex::new(genesis),
             traffic: Traffic::default(),
             round_trips: seconds(),
             orderings: seconds(),
@@ -66,6 +69,14 @@ impl Monitor {
         *self.latest.lock().unwrap_or_else(PoisonError::into_inner) = report;
     }
 
+    pub fn follow(&self, genesis: &Genesis) {
+        *self.genesis.lock().unwrap_or_else(PoisonError::into_inner) = genesis.clone();
+    }
+
+    pub fn genesis(&self) -> Genesis {
+        self.genesis.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
     pub fn latest(&self) -> Arc<Report> {
         self.latest.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
@@ -83,7 +94,7 @@ impl Monitor {
     }
 
     /// Whether the cluster takes writes, as far as this replica can tell. Only one that holds the store knows its size.
-    pub fn cluster_readiness(&self, genesis: &Genesis) -> std::result::Result<(), String> {
+    pub fn cluster_readiness(&self) -> std::result::Result<(), String> {
         let status = &self.latest().status;
         let has_active_group = |home: &AgreementStatus| {
             home.groups.iter().any(|group| group.proven > 0 && group.proven + 1 >= home.history_start)
@@ -94,7 +105,7 @@ impl Monitor {
                 format!("time stands still: no batch has come for {} s", status.still_ms / 1000)
             }
             _ if status.restoring => "a restore has begun and not ended, so clients are refused".into(),
-            Some(home) if !genesis.hosts_application() && !has_active_group(home) => {
+            Some(home) if !self.genesis().hosts_application() && !has_active_group(home) => {
                 "no execution group is active".into()
             }
             _ if status.gauges.get("quota_alarm") == Some(&1) => "the store is full, so puts are refused".into(),

@@ -14,16 +14,16 @@ use spider_core::node::Replica;
 use spider_core::storage::{self, StorageError};
 use spider_core::types::Now;
 use spider_core::{agreement, execution, repair};
-use spider_net::config::{ConfigError, ReplicaConfig};
-use spider_net::{Clock, Identity, Network, ProbeServer, random};
+use spider_net::config::{ConfigError, ReplicaConfig, Source};
+use spider_net::{Clock, Identity, Network, PrivateKey, ProbeServer, random};
 use spider_store::Contents;
 
 use crate::claim::{Claim, Refused};
-use crate::driver::{Driver, Wakers};
+use crate::driver::{Driver, End, Wakers};
 use crate::halted::Halted;
 use crate::monitor::{Monitor, TimedLog};
 use crate::process::{self, StopSignals};
-use crate::{Error, failed, first_start, metrics};
+use crate::{Error, failed, first_start, metrics, retirement};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(4);
@@ -35,6 +35,8 @@ type MakeApplication<'a> = dyn Fn(&Bytes) -> Result<Box<dyn Application>, Config
 pub struct Supervisor<'a> {
     name: String,
     identity: Identity,
+    is_in_agreement: bool,
+    key_source: Source<PrivateKey>,
     application: &'a MakeApplication<'a>,
     /// Taken once a core has opened.
     first_start: Option<PathBuf>,
@@ -59,7 +61,8 @@ impl<'a> Supervisor<'a> {
                 Level::NEWEST
             ))));
         }
-        application(&genesis.parameters().application)?;
+        application(&genesis.first_parameters().application)?;
+        let is_in_agreement = config.joins_agreement || genesis.last_era_of(&key.public_key()).is_some();
         #[cfg(feature = "lying")]
         let liar = crate::lying::Liar::from_environment(&config.name, &genesis, key.signer(&genesis))?;
         let (wakers, stopping) = (Arc::<Wakers>::default(), Arc::<AtomicBool>::default());
@@ -76,11 +79,11 @@ impl<'a> Supervisor<'a> {
         };
         let listener = process::listen(config.listen).map_err(|error| in_use("listen", config.listen, error))?;
         let identity = Identity { key, genesis, region: config.region, wan: config.wan, agreement: config.agreement };
-        let monitor = Arc::new(Monitor::new());
+        let monitor = Arc::new(Monitor::new(identity.genesis.clone()));
         let serve_probes = |address| {
-            let (registry, monitor) = (metrics::registry(&config.name, &identity, monitor.clone()), monitor.clone());
-            let (shared, genesis) = (monitor.clone(), identity.genesis.clone());
-            let cluster = move || shared.cluster_readiness(&genesis);
+            let registry = metrics::registry(&config.name, &identity, is_in_agreement, monitor.clone());
+            let (monitor, shared) = (monitor.clone(), monitor.clone());
+            let cluster = move || shared.cluster_readiness();
             ProbeServer::start_in_cluster(address, registry, move || monitor.readiness(), cluster)
                 .map_err(|error| in_use("http", address, error))
         };
@@ -90,6 +93,8 @@ impl<'a> Supervisor<'a> {
         Ok(Self {
             name,
             identity,
+            is_in_agreement,
+            key_source: config.key,
             application,
             first_start,
             listener,
@@ -111,7 +116,11 @@ impl<'a> Supervisor<'a> {
                 Err(Refused::ForGood(error)) => return Err(error.into()),
                 Err(Refused::ForNow(why)) => self.disk_failed(why),
                 Ok(()) => match self.run_core(damage.take()).await? {
-                    Ok(()) => continue,
+                    Ok(End::Stopped) => continue,
+                    Ok(End::Retired) => {
+                        retirement::destroy_key(&self.key_source, &self.identity.key);
+                        break;
+                    }
                     Err(error @ StorageError::Io(_)) => self.disk_failed(error),
                     Err(error @ StorageError::Damaged(_)) => {
                         self.monitor.damage_found.inc();
@@ -139,16 +148,18 @@ impl<'a> Supervisor<'a> {
     }
 
     /// Runs the replica until it stops or fails or, after `damage`, a mender until that is done.
-    async fn run_core(&mut self, damage: Option<StorageError>) -> Result<storage::Result<()>, Error> {
+    async fn run_core(&mut self, damage: Option<StorageError>) -> Result<storage::Result<End>, Error> {
         let (clock, genesis) = (Clock::start(), self.identity.genesis.clone());
         let signer = self.identity.key.signer(&genesis);
         let Ok(data) = self.claim.complete() else { unreachable!("a complete claim stays so") };
         let core = if let Some(error) = &damage {
-            data.salvage(error).and_then(|store| repair::open(self.name.clone(), genesis, signer, store, clock.now()))
+            let (name, is_in_agreement) = (self.name.clone(), self.is_in_agreement);
+            data.salvage(error)
+                .and_then(|store| repair::open_as(name, genesis, signer, is_in_agreement, store, clock.now()))
         } else {
             let (wakers, never_lost_log) = (self.wakers.clone(), !data.was_damaged());
             let contents = data.load(move || wakers.store.notify_one());
-            let application = (self.application)(&genesis.parameters().application)?;
+            let application = (self.application)(&genesis.first_parameters().application)?;
             contents.and_then(|contents| self.open(contents, application, never_lost_log, clock.now()))
         };
         if core.is_ok() && damage.is_none() {
@@ -169,7 +180,7 @@ impl<'a> Supervisor<'a> {
     ) -> storage::Result<Box<dyn Replica>> {
         let (genesis, store) = (self.identity.genesis.clone(), Box::new(store));
         let signer = self.identity.key.signer(&genesis);
-        if genesis.index_of(&signer.public_key()).is_none() {
+        if !self.is_in_agreement {
             return execution::open(execution::Setup { genesis, signer, store, application }, now);
         }
         let log = Box::new(TimedLog::new(log, &self.monitor));
@@ -179,7 +190,12 @@ impl<'a> Supervisor<'a> {
     }
 
     /// Each core gets new links, so that its peers start afresh with it.
-    async fn drive(&self, core: Box<dyn Replica>, clock: Clock, until: Duration) -> Result<storage::Result<()>, Error> {
+    async fn drive(
+        &self,
+        core: Box<dyn Replica>,
+        clock: Clock,
+        until: Duration,
+    ) -> Result<storage::Result<End>, Error> {
         let network = (self.listener.try_clone())
             .and_then(|listener| Network::for_replica(self.identity.clone(), listener, self.monitor.traffic.clone()))
             .map_err(failed("accept connections"))?;

@@ -10,6 +10,7 @@ use spider_net::config::{ReplicaConfig, Source, TextForm, write_private};
 
 use super::topology::Replica;
 use super::{GroupFile, Region, Topology};
+use crate::chain;
 use crate::failure::{Context, Failure, Result};
 
 const KEY: &str = "replica.key";
@@ -53,20 +54,55 @@ impl Folder {
         self.admin_key().exists()
     }
 
-    /// Makes what is missing, and brings the configs up to date with a checked topology.
+    /// As of the newest era that the folder knows.
+    pub fn genesis(&self) -> Result<Genesis> {
+        Ok(Source::File(self.genesis_file()).load()?)
+    }
+
+    /// Keeps the chain, if it leads on from the folder's. Returns whether it does.
+    pub fn follow(&self, chain: &Genesis) -> Result<bool> {
+        let is_news = self.genesis().is_ok_and(|own| chain::leads_on(&own, chain));
+        if is_news {
+            write_private(&self.genesis_file(), &(chain.to_text() + "\n"))?;
+        }
+        Ok(is_news)
+    }
+
+    pub fn holds_key(&self, folder: &str, key: &PublicKey) -> bool {
+        PrivateKey::load(self.path.join(folder).join(KEY)).is_ok_and(|found| found.public_key() == *key)
+    }
+
+    /// The folder that has this member's key, unless that has been moved to its machine.
+    pub fn folder_of(&self, genesis: &Genesis, name: &str, key: &PublicKey) -> Option<String> {
+        let of_newcomers = (1..=genesis.era()).map(|era| Self::newcomer(era, name));
+        [name.into()].into_iter().chain(of_newcomers).find(|folder| self.holds_key(folder, key))
+    }
+
+    /// Makes what is missing, and brings the configs up to date with a checked topology, which needs no new era.
     pub fn write(&self, topology: &Topology) -> Result<Genesis> {
         let kept_keys = topology.regions.iter().map(|region| self.kept_keys(region)).collect::<Result<Vec<_>>>()?;
-        let genesis =
-            if self.has_genesis() { self.kept_genesis(topology)? } else { self.found(topology, Level::NEWEST)? };
+        let genesis = if self.has_genesis() { self.genesis()? } else { self.found(topology, Level::NEWEST)? };
         let admin = self.has_admin_key().then(|| PrivateKey::load(self.admin_key())).transpose()?;
         for (region, keys) in topology.regions.iter().zip(kept_keys).filter(|(region, _)| !region.replicas.is_empty()) {
             let keys =
                 keys.map_or_else(|| region.members().map(|replica| self.new_key(&replica.name)).collect(), Ok)?;
             update(&self.group_file(&region.name), &GroupFile::text(region, &keys))?;
         }
+        for (replica, key) in topology.agreement.members().zip(genesis.agreement_keys()) {
+            if let Some(folder) = self.folder_of(&genesis, &replica.name, key) {
+                update(
+                    &self.replica_config(&folder),
+                    &self.configure(&replica, Some(key), topology, &genesis).to_toml()?,
+                )?;
+            }
+        }
         // A folder without its key has been moved to its machine.
-        for replica in topology.members().filter(|replica| self.path.join(&replica.name).join(KEY).exists()) {
-            update(&self.replica_config(&replica.name), &self.configure(replica, topology, &genesis).to_toml()?)?;
+        let executors = topology.regions.iter().flat_map(Region::members);
+        for replica in executors.filter(|replica| self.path.join(&replica.name).join(KEY).exists()) {
+            update(
+                &self.replica_config(&replica.name),
+                &self.configure(&replica, None, topology, &genesis).to_toml()?,
+            )?;
         }
         let Some(admin) = admin else { return Ok(genesis) };
         for region in topology.client_regions() {
@@ -79,11 +115,18 @@ impl Folder {
         Ok(genesis)
     }
 
-    fn configure(&self, replica: Replica, topology: &Topology, genesis: &Genesis) -> ReplicaConfig {
-        let is_founder = genesis.founders().iter().any(|founder| founder.name == replica.name);
+    /// `key` is set for an agreement replica.
+    pub(super) fn configure(
+        &self,
+        replica: &Replica,
+        key: Option<&PublicKey>,
+        topology: &Topology,
+        genesis: &Genesis,
+    ) -> ReplicaConfig {
+        let is_founder = key.is_some_and(|key| genesis.first().index_of(key).is_some());
         let (key, genesis) = (Source::File(KEY.into()), Source::Inline(genesis.clone()));
         let (listen, agreement) = (replica.place.listen_address(), topology.agreement.addresses());
-        let mut config = ReplicaConfig::new(replica.name, replica.region, listen, DATA, key, genesis, agreement);
+        let mut config = ReplicaConfig::new(&replica.name, replica.region, listen, DATA, key, genesis, agreement);
         config.http = replica.place.http;
         config.pid_file = Some("pid".into());
         config.first_start = is_founder.then(|| FIRST_START.into());
@@ -117,23 +160,6 @@ impl Folder {
         Ok(genesis)
     }
 
-    fn kept_genesis(&self, topology: &Topology) -> Result<Genesis> {
-        let genesis = Source::<Genesis>::File(self.genesis_file()).load()?;
-        let keys = [&[genesis.admin()], genesis.agreement_keys()].concat();
-        let is_same = topology.agreement.replicas.len() == genesis.founders().len()
-            && topology
-                .genesis(&keys, genesis.parameters().clone())
-                .and_then(|again| again.starting_at(genesis.level()))
-                .is_ok_and(|again| again.bytes() == genesis.bytes());
-        is_same.then_some(genesis).ok_or_else(|| {
-            Failure::usage(format!(
-                "{} was made for another agreement group or other parameters, and these never change; \
-                 undo the change, or start a new cluster in an empty folder",
-                self.genesis_file().display()
-            ))
-        })
-    }
-
     /// The keys that this incarnation was given before, if any.
     fn kept_keys(&self, region: &Region) -> Result<Option<Vec<PublicKey>>> {
         let (name, path) = (&region.name, self.group_file(&region.name));
@@ -156,6 +182,18 @@ impl Folder {
         Ok(Some(group.members.iter().filter_map(|member| PublicKey::parse(&member.key)).collect()))
     }
 
+    /// Data belongs to the key that wrote it, so a newcomer that was started with another must be moved away first.
+    pub(super) fn new_key_and_volume(&self, folder: &str) -> Result<PublicKey> {
+        let data = self.path.join(folder).join(DATA);
+        if data.exists() {
+            return Err(Failure::usage(format!(
+                "{} holds the data of an earlier newcomer; move it away",
+                data.display()
+            )));
+        }
+        self.new_key(folder)
+    }
+
     fn new_key(&self, replica: &str) -> Result<PublicKey> {
         let (folder, key) = (self.path.join(replica), PrivateKey::generate());
         make_folder(&folder)?;
@@ -168,6 +206,6 @@ fn make_folder(path: &Path) -> Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path).on("create", path)
 }
 
-fn update(path: &Path, text: &str) -> Result<()> {
+pub(super) fn update(path: &Path, text: &str) -> Result<()> {
     if fs::read(path).is_ok_and(|old| old == text.as_bytes()) { Ok(()) } else { Ok(write_private(path, text)?) }
 }

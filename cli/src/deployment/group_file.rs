@@ -8,7 +8,7 @@ use spider_client::{ConfigError, PublicKey};
 use spider_net::config::{Document, check_dialable};
 
 use super::topology::{Replica, first_incarnation};
-use super::{Region, VERSION};
+use super::{Place, Region, VERSION};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -49,32 +49,53 @@ pub struct GroupFile {
     replicas: Vec<Entry>,
 }
 
+/// A replica, here or in an era file.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Entry {
+pub(super) struct Entry {
     name: String,
     key: String,
-    region: Option<String>,
+    pub region: Option<String>,
     address: String,
     external_address: Option<String>,
+    /// Only an era's members have these two.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub heavy: bool,
+    pub incarnation: Option<[u64; 2]>,
+}
+
+impl Entry {
+    pub fn new(Replica { name, place, .. }: Replica, key: &PublicKey) -> Self {
+        let Place { region, address, external_address, heavy, .. } = place.clone();
+        Self { name, key: key.to_string(), region, address, external_address, heavy, incarnation: None }
+    }
+
+    /// `region` is its group's.
+    pub fn member(self, document: &Document, index: usize, region: &str) -> Result<Member, ConfigError> {
+        let flaw = |field: &str, message: String| document.error(&format!("replicas[{index}].{field}"), message);
+        let key = self.key.parse::<PublicKey>().map_err(|error| flaw("key", error.to_string()))?;
+        check_dialable(&self.address).map_err(|error| flaw("address", error))?;
+        let external_address = self.external_address.as_deref();
+        external_address.map_or(Ok(()), check_dialable).map_err(|error| flaw("external_address", error))?;
+        Ok(Member {
+            name: self.name,
+            key: key.to_bytes(),
+            region: self.region.unwrap_or_else(|| region.into()),
+            address: self.address,
+            external_address: self.external_address.unwrap_or_default(),
+        })
+    }
 }
 
 impl GroupFile {
     pub(super) fn text(region: &Region, keys: &[PublicKey]) -> String {
-        let entry = |(Replica { name, place, .. }, key): (Replica, &PublicKey)| Entry {
-            name,
-            key: key.to_string(),
-            region: place.region.clone(),
-            address: place.address.clone(),
-            external_address: place.external_address.clone(),
-        };
         let file = Self {
             version: VERSION,
             name: region.name.clone(),
             region: region.name.clone(),
             incarnation: region.incarnation,
             channel: region.channel,
-            replicas: region.members().zip(keys).map(entry).collect(),
+            replicas: region.members().zip(keys).map(|(replica, key)| Entry::new(replica, key)).collect(),
         };
         toml::to_string(&file).expect("a group file holds only strings and small numbers")
     }
@@ -83,22 +104,11 @@ impl GroupFile {
         let document = Document::read(path)?;
         document.require_version(VERSION)?;
         let Self { name, region, incarnation, channel, replicas, .. } = document.parse()?;
-        let member = |(index, entry): (usize, Entry)| {
-            let flaw = |field: &str, message: String| document.error(&format!("replicas[{index}].{field}"), message);
-            let key = entry.key.parse::<PublicKey>().map_err(|error| flaw("key", error.to_string()))?;
-            check_dialable(&entry.address).map_err(|error| flaw("address", error))?;
-            entry
-                .external_address
-                .as_deref()
-                .map_or(Ok(()), check_dialable)
-                .map_err(|error| flaw("external_address", error))?;
-            Ok(Member {
-                name: entry.name,
-                key: key.to_bytes(),
-                region: entry.region.unwrap_or_else(|| region.clone()),
-                address: entry.address,
-                external_address: entry.external_address.unwrap_or_default(),
-            })
+        let member = |(index, entry): (usize, Entry)| match entry.heavy || entry.incarnation.is_some() {
+            true => {
+                Err(document.error(&format!("replicas[{index}]"), "`heavy` and `incarnation` are for an era's file"))
+            }
+            false => entry.member(&document, index, &region),
         };
         let members = replicas.into_iter().enumerate().map(member).collect::<Result<_, ConfigError>>()?;
         Ok(Group { name, region, incarnation, channel: channel.kind().into(), members, ..Default::default() })

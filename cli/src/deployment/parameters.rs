@@ -1,4 +1,4 @@
-//! The parameters of the genesis, as people set them.
+//! The parameters of an era, as people set them.
 
 use prost::Message;
 use serde::{Deserialize, Serialize};
@@ -34,8 +34,14 @@ macro_rules! settings {
                 Parameters { application: store.encode_to_vec().into(), ..parameters }
             }
 
-            /// Refuses values with which no cluster works, and which are mostly a mistaken unit. They can never be
-            /// changed, so a cluster that exists is not held to this.
+            /// Each name with its value, where zero stands for the default.
+            pub fn list(parameters: &Parameters) -> Vec<(&'static str, u64)> {
+                let store = StoreSettings::decode(parameters.application.clone()).unwrap_or_default();
+                vec![$((stringify!($protocol), parameters.$protocol),)* $((stringify!($name), store.$store),)*]
+            }
+
+            /// Refuses values with which no cluster works, and which are mostly a mistaken unit. A cluster
+            /// that already has such values is not held to this until it changes one.
             pub fn check_new(&self) -> Result<(), Flaw> {
                 let findings = [
                     $((stringify!($protocol), self.$protocol.map(|amount| amount.check($protocol_least, $protocol_most))),)*
@@ -63,6 +69,7 @@ settings!(
         clock_bound_ms: Time, 50, DAY_MS;
         sessions_per_client: Count, 1, ANY;
         session_idle_ms: Time, 1000, DAY_MS;
+        checkpoint_witnesses: Count, 1, 2;
     => store:
         quota_bytes as quota_bytes: Size, 10_000;
         compact_after_ms as history_ms: Time, 100;
@@ -71,20 +78,20 @@ settings!(
 );
 
 impl Settings {
-    /// Reads the `name=value` pairs of a new cluster. The last one of a name counts.
-    pub fn from_assignments(assignments: &[String]) -> Result<Self, String> {
+    /// Reads `name=value` pairs. The last one of a name counts. `source` names them in errors.
+    pub fn from_assignments(source: &str, assignments: &[String]) -> Result<Self, String> {
         let mut table = toml::Table::new();
         for assignment in assignments {
             let (name, value) =
-                assignment.split_once('=').ok_or(format!("--set: {assignment:?} is not NAME=NUMBER"))?;
+                assignment.split_once('=').ok_or(format!("{source}: {assignment:?} is not NAME=NUMBER"))?;
             table.insert(name.into(), value.into());
         }
         let text = toml::to_string(&table).expect("the table holds only strings");
         // The reader of files suggests the nearest name. Its line number means nothing here.
         let without_line =
-            |error: String| format!("--set: {}", error.split_once(", key ").map_or(&*error, |(_, rest)| rest));
+            |error: String| format!("{source}: {}", error.split_once(", key ").map_or(&*error, |(_, rest)| rest));
         let settings: Self = Document::from_text("", &text).parse().map_err(|error| without_line(error.to_string()))?;
-        settings.check_new().map_err(|(name, message)| format!("--set: `{name}`: {message}"))?;
+        settings.check_new().map_err(|(name, message)| format!("{source}: `{name}`: {message}"))?;
         Ok(settings)
     }
 }

@@ -31,6 +31,8 @@ pub struct Agreement {
     /// Spider-0E: this group holds the data itself.
     #[serde(default)]
     pub executes: bool,
+    /// Another number gives every replica a new key and an empty volume, in the next era.
+    pub incarnation: Option<u64>,
     /// The first leads the first view.
     pub replicas: Vec<Place>,
 }
@@ -59,6 +61,8 @@ pub struct Place {
     pub region: Option<String>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub heavy: bool,
+    /// As the agreement group's, for this one of its replicas.
+    pub incarnation: Option<u64>,
 }
 
 /// A place with the name and the region that follow from its group.
@@ -87,6 +91,11 @@ fn replicas<'a>(group: &'a str, region: &'a str, places: &'a [Place]) -> impl It
 impl Agreement {
     pub fn members(&self) -> impl Iterator<Item = Replica<'_>> {
         replicas("agreement", &self.region, &self.replicas)
+    }
+
+    /// The group's, and that of the replica in this place.
+    pub fn incarnation_of(&self, seat: usize) -> Option<[u64; 2]> {
+        Some([self.incarnation, self.replicas.get(seat)?.incarnation].map(|given| given.unwrap_or(first_incarnation())))
     }
 
     pub fn addresses(&self) -> Vec<AgreementAddress> {
@@ -145,6 +154,11 @@ impl Topology {
         if is_new {
             let checked = topology.parameters.check_new();
             checked.map_err(|(name, message)| document.error(&format!("parameters.{name}"), message))?;
+            let seats = 0..topology.agreement.replicas.len();
+            if seats.filter_map(|seat| topology.agreement.incarnation_of(seat)).any(|it| it != [first_incarnation(); 2])
+            {
+                return Err(document.error("agreement", "founders are the first incarnation; leave `incarnation` out"));
+            }
         }
         topology.check().map_err(|(key, message)| document.error(&key, message))?;
         Ok(topology)
@@ -209,6 +223,9 @@ impl Topology {
             0 => Ok(()),
             _ if self.agreement.executes => Err("the agreement group executes, so regions have only clients".into()),
             _ if region.replicas.iter().any(|place| place.heavy) => Err("only agreement replicas can be heavy".into()),
+            _ if region.replicas.iter().any(|place| place.incarnation.is_some()) => {
+                Err("an execution group is replaced as a whole; set the region's `incarnation`".into())
+            }
             size if size < 3 || size % 2 == 0 || size > 2 * MAX_FAULTS + 1 => Err(format!(
                 "an execution group has 2f+1 replicas (3, 5, 7 and so on, up to {}), not {size}",
                 2 * MAX_FAULTS + 1

@@ -1,4 +1,4 @@
-//! How `add-region` and `remove-region` reach the running `dev`: one line of JSON each way, on a socket in its folder.
+//! How actions reach the running `dev`: lines of JSON, on a socket in its folder.
 
 use std::fs;
 use std::io;
@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
+use super::eras::Wish;
 use crate::deployment::Channel;
 use crate::failure::{Context, Failure, Result};
 
@@ -24,6 +25,14 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 pub enum Request {
     AddRegion { name: String, channel: Option<Channel>, faults: Option<usize>, timeout: Duration },
     RemoveRegion { name: String, discard_data: bool, timeout: Duration },
+    ChangeEra { wish: Wish, timeout: Duration },
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+enum Answer {
+    Progress(String),
+    Outcome(Result<String>),
 }
 
 pub struct Control {
@@ -50,7 +59,9 @@ impl Control {
     pub async fn next(&self) -> Result<(Request, Caller)> {
         loop {
             let (mut stream, _) = self.listener.accept().await.on("listen on", &self.path)?;
-            if let Ok(Ok(request)) = tokio::time::timeout(REQUEST_TIMEOUT, receive(&mut stream)).await {
+            if let Ok(Ok(request)) =
+                tokio::time::timeout(REQUEST_TIMEOUT, receive(&mut BufReader::new(&mut stream))).await
+            {
                 return Ok((request, Caller(stream)));
             }
         }
@@ -64,6 +75,11 @@ impl Drop for Control {
 }
 
 impl Caller {
+    pub async fn tell(&mut self, progress: String) {
+        // One who reads nothing must not hold up the change.
+        let _ = tokio::time::timeout(Duration::from_secs(1), send(&mut self.0, &Answer::Progress(progress))).await;
+    }
+
     pub async fn answer(mut self, outcome: &Result<String>) {
         // A caller that has left changes nothing about what was done.
         let _ = send(&mut self.0, outcome).await;
@@ -82,9 +98,17 @@ pub async fn ask(dir: &Path, request: &Request) -> Result<String> {
     })?;
     let exchange = async {
         send(&mut stream, request).await?;
-        receive(&mut stream).await
+        let mut answers = BufReader::new(&mut stream);
+        loop {
+            match receive(&mut answers).await? {
+                Answer::Progress(line) => note!("{line}"),
+                Answer::Outcome(outcome) => return Ok(outcome),
+            }
+        }
     };
-    exchange.await.map_err(|_| Failure::unreachable("`spider dev` ended before it answered; the outcome is unknown"))?
+    exchange
+        .await
+        .map_err(|_: io::Error| Failure::unreachable("`spider dev` ended before it answered; the outcome is unknown"))?
 }
 
 fn connect(dir: &Path) -> io::Result<UnixStream> {
@@ -106,8 +130,8 @@ async fn send(stream: &mut UnixStream, message: &impl Serialize) -> io::Result<(
     stream.write_all((serde_json::to_string(message)? + "\n").as_bytes()).await
 }
 
-async fn receive<T: DeserializeOwned>(stream: &mut UnixStream) -> io::Result<T> {
+async fn receive<T: DeserializeOwned>(stream: &mut BufReader<&mut UnixStream>) -> io::Result<T> {
     let mut line = String::new();
-    BufReader::new(stream.take(MAX_LINE_BYTES)).read_line(&mut line).await?;
+    stream.take(MAX_LINE_BYTES).read_line(&mut line).await?;
     Ok(serde_json::from_str(&line)?)
 }

@@ -2,6 +2,7 @@
 
 mod command;
 mod control;
+mod eras;
 mod keeper;
 mod lock;
 mod pids;
@@ -21,6 +22,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use self::command::UserCommand;
 use self::control::{Control, Request};
+use self::eras::Wish;
 use self::shape::Shape;
 use self::state::State;
 use self::supervisor::Supervisor;
@@ -40,6 +42,7 @@ const DIR_VARIABLE: &str = "SPIDER_DEV_DIR";
   spider dev                              then, in the same folder: spider put greeting hello
   spider dev --wan -- examples/tour.sh    run a script against regions that are far apart
   spider dev add-region sao-paulo         while it runs
+  spider dev replace agreement-2          while it runs; so does: spider dev move-home tokyo
   source .spider/tokyo.env                be a client in Tokyo, for spider and for etcdctl
   kill -9 $(cat .spider/tokyo-0/pid)      break something
   spider replica --config .spider/tokyo-0/replica.toml    and bring it back"
@@ -93,6 +96,15 @@ enum Action {
         #[arg(long)]
         discard_data: bool,
     },
+    /// Gives an agreement replica a new key and an empty volume; if it is accused of lying, all of them
+    Replace { name: String },
+    /// Moves the agreement group to a region, or gives it another size there
+    MoveHome {
+        region: String,
+        /// How many of its replicas may fail or lie [default: as now]
+        #[arg(long, value_name = "F", value_parser = shape::faults)]
+        faults: Option<usize>,
+    },
     #[command(hide = true)]
     Keeper,
 }
@@ -115,6 +127,10 @@ pub async fn run(mut args: Args) -> Result<()> {
             timeout,
         },
         Action::RemoveRegion { name, discard_data } => Request::RemoveRegion { name, discard_data, timeout },
+        Action::Replace { name } => Request::ChangeEra { wish: Wish::Replace { name }, timeout },
+        Action::MoveHome { region, faults } => {
+            Request::ChangeEra { wish: Wish::MoveHome { region, faults: faults.or(args.shape.faults) }, timeout }
+        }
         Action::Keeper => return keeper::run(&dir).await.on("watch over", &dir),
     };
     output::write((control::ask(&dir, &request).await? + "\n").as_bytes())
@@ -161,13 +177,16 @@ async fn operate(supervisor: &mut Supervisor, command: &mut Option<UserCommand>,
 
 async fn serve(supervisor: &mut Supervisor, control: &Control) -> Result<()> {
     loop {
-        let (request, caller) = control.next().await?;
+        let (request, mut caller) = control.next().await?;
         let outcome = match request {
             Request::AddRegion { name, channel, faults, timeout } => {
                 supervisor.add_region(&name, channel, faults, timeout).await
             }
             Request::RemoveRegion { name, discard_data, timeout } => {
                 supervisor.remove_region(&name, discard_data, timeout).await
+            }
+            Request::ChangeEra { wish, timeout } => {
+                supervisor.change_era(wish, timeout, async |line| caller.tell(line).await).await
             }
         };
         caller.answer(&outcome).await;

@@ -5,6 +5,8 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 
 use tokio::net::TcpSocket;
 
+use crate::deployment::Place;
+
 #[derive(Default)]
 pub struct Ports(Vec<Reservation>);
 
@@ -30,6 +32,10 @@ impl Ports {
 
     pub fn release(&mut self, address: SocketAddr) {
         self.0.retain(|reservation| reservation.address != address);
+    }
+
+    pub fn vacate(&mut self, place: &Place) {
+        [place.listen, place.http].into_iter().flatten().for_each(|address| self.release(address));
     }
 
     fn take(&mut self, wanted: SocketAddr) -> io::Result<SocketAddr> {

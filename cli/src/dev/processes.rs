@@ -1,10 +1,12 @@
 //! The replicas and gateways that `dev` starts, each with a folder for its `log` and `pid`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::process::{Pid, Signal};
 use tokio::process::{Child, Command};
 use tokio::sync::oneshot;
@@ -44,8 +46,34 @@ impl Processes {
         let child = spawn().on("start the process of", &folder)?;
         let pid = child.id().expect("the child has not been waited for");
         let (stop, stopped) = oneshot::channel();
-        self.started.insert(name.to_owned(), (stop, tokio::spawn(watch(child, folder, stopped))));
+        let settled = self.dir.join(folder.file_name().unwrap_or_default());
+        self.started.insert(name.to_owned(), (stop, tokio::spawn(watch(child, settled, stopped))));
         Ok(Some(pid))
+    }
+
+    /// Starts a newcomer's replica, also if it has ended before.
+    pub fn start_newcomer(&mut self, name: &str) -> Result<()> {
+        self.started.retain(|other, (_, watcher)| other != name || !watcher.is_finished());
+        let config = self.dir.join(name).join("replica.toml");
+        self.start_once(name, &["replica".as_ref(), "--config".as_ref(), config.as_os_str()]).map(drop)
+    }
+
+    /// Moves a folder while its process runs. That goes on using the old path, which becomes a link in the same step.
+    pub fn rename(&mut self, from: &str, to: &str) -> Result<()> {
+        let (old, new) = (self.dir.join(from), self.dir.join(to));
+        let _ = fs::remove_file(&new);
+        symlink(&new, &new).on("create", &new)?;
+        renameat_with(CWD, &old, CWD, &new, RenameFlags::EXCHANGE).map_err(Into::into).on("move", &old)?;
+        let process = self.started.remove(from);
+        self.started.extend(process.map(|process| (to.into(), process)));
+        Ok(())
+    }
+
+    /// Stops the processes, and deletes their folders.
+    pub async fn remove(&mut self, names: &[String]) -> Result<()> {
+        self.stop(names).await;
+        let mut folders = names.iter().map(|name| self.dir.join(name)).filter(|folder| folder.exists());
+        folders.try_for_each(|folder| fs::remove_dir_all(&folder).on("remove", &folder))
     }
 
     /// Whether it is our own process or one that someone started in its place.
@@ -69,6 +97,7 @@ impl Processes {
     pub async fn stop_all(mut self) {
         let folders = pids::folders(&self.dir);
         let names = folders.iter().filter_map(|folder| Some(folder.file_name()?.to_str()?.to_owned()));
+        let names = names.chain(self.started.keys().cloned()).collect::<BTreeSet<_>>().into_iter();
         // A leader with nobody left to hand over to stays the leader, so the next run starts as this one did.
         let (first_leader, others): (Vec<_>, Vec<_>) = names.partition(|name| name == "agreement-0");
         self.stop(&others).await;
@@ -83,8 +112,11 @@ async fn watch(mut child: Child, folder: PathBuf, stopped: oneshot::Receiver<()>
         biased;
         _ = stopped => terminate(&mut child).await,
         Ok(status) = child.wait() => {
-            let name = folder.file_name().unwrap_or_default().display();
-            note!("spider dev: {name} has ended ({status}); its log is {}", folder.join("log").display());
+            let has_retired = folder.join("replica.toml").exists() && !folder.join("replica.key").exists();
+            if !has_retired {
+                let name = folder.file_name().unwrap_or_default().display();
+                note!("spider dev: {name} has ended ({status}); its log is {}", folder.join("log").display());
+            }
         }
     }
 }

@@ -102,10 +102,11 @@ impl Shape {
         };
         let mut topology = Topology {
             version: VERSION,
-            parameters: Settings::from_assignments(&self.set).map_err(Failure::usage)?,
+            parameters: Settings::from_assignments("--set", &self.set).map_err(Failure::usage)?,
             agreement: Agreement {
                 region: self.regions[0].clone(),
                 executes: self.agreement_executes,
+                incarnation: None,
                 replicas: self.founders()?,
             },
             regions: self.regions.iter().map(region).collect(),

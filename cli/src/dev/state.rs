@@ -7,9 +7,10 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use spider_net::config::{Document, write_private};
 
+use super::eras::Wish;
 use super::ports::Ports;
 use super::shape::Shape;
-use crate::deployment::{Place, Region, Topology, VERSION};
+use crate::deployment::{Agreement, Place, Region, Topology, VERSION};
 use crate::failure::{Failure, Result};
 
 const FILE: &str = "dev.toml";
@@ -23,6 +24,17 @@ pub struct State {
     pub shape: Shape,
     pub gateways: BTreeMap<String, Gateway>,
     pub topology: Topology,
+    /// From before a change of era is proposed until its newcomers have their folders.
+    pub succession: Option<Succession>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Succession {
+    pub wish: Wish,
+    /// If the cluster then knows nothing of it, it was cancelled.
+    pub is_proposed: bool,
+    pub agreement: Agreement,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -45,7 +57,7 @@ impl State {
         let topology = shape.topology()?;
         let groups = topology.regions.iter().filter(|region| !region.replicas.is_empty());
         let unregistered = groups.map(|region| region.name.clone()).collect();
-        Ok(Self { version: VERSION, unregistered, shape, gateways: BTreeMap::new(), topology })
+        Ok(Self { version: VERSION, unregistered, shape, gateways: BTreeMap::new(), topology, succession: None })
     }
 
     pub fn load(dir: &Path) -> Result<Option<Self>> {
@@ -61,6 +73,12 @@ impl State {
 
     pub fn save(&self, dir: &Path) -> Result<()> {
         Ok(write_private(&dir.join(FILE), &toml::to_string(self).map_err(Failure::usage)?)?)
+    }
+
+    /// The topology once the change of era has ended.
+    pub fn next_topology(&self) -> Topology {
+        let agreement = self.succession.as_ref().map_or(&self.topology.agreement, |next| &next.agreement).clone();
+        Topology { agreement, ..self.topology.clone() }
     }
 
     pub fn home(&self) -> &str {
@@ -95,8 +113,14 @@ impl State {
             self.gateways.entry(region.into()).or_default();
         }
         let Topology { agreement, regions, .. } = &mut self.topology;
-        let mut places: Vec<&mut Place> =
-            agreement.replicas.iter_mut().chain(regions.iter_mut().flat_map(|region| &mut region.replicas)).collect();
+        let next = self.succession.as_mut().map(|succession| &mut succession.agreement);
+        let seats = next.iter().flat_map(|next| (0..next.replicas.len()).map(|seat| (seat, next.incarnation_of(seat))));
+        let stays: Vec<_> = seats.map(|(seat, incarnation)| incarnation == agreement.incarnation_of(seat)).collect();
+        let next = next.into_iter().flat_map(|next| next.replicas.iter_mut().enumerate());
+        let (staying, newcomers): (Vec<_>, Vec<_>) = next.partition(|(seat, _)| stays[*seat]);
+        let executors = regions.iter_mut().flat_map(|region| &mut region.replicas);
+        let newcomers = newcomers.into_iter().map(|(_, place)| place);
+        let mut places: Vec<&mut Place> = agreement.replicas.iter_mut().chain(executors).chain(newcomers).collect();
         let of_replicas = places.iter_mut().flat_map(|place| [&mut place.listen, &mut place.http]);
         let of_gateways = self.gateways.values_mut().flat_map(|gateway| [&mut gateway.listen, &mut gateway.http]);
         let homeless: Vec<_> =
@@ -111,6 +135,7 @@ impl State {
         for place in places {
             place.address = place.listen_address().to_string();
         }
+        staying.into_iter().for_each(|(seat, place)| place.clone_from(&agreement.replicas[seat]));
         Ok(())
     }
 }

@@ -5,9 +5,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use spider_client::{Client, Genesis};
+use spider_client::{Client, ClientConfig};
 use spider_core::level::Level;
-use spider_net::config::{Source, write_private};
+use spider_net::config::write_private;
 
 use super::lock::DirLock;
 use super::ports::Ports;
@@ -23,7 +23,7 @@ pub struct Supervisor {
     pub folder: Folder,
     pub state: State,
     pub processes: Processes,
-    ports: Ports,
+    pub ports: Ports,
 }
 
 pub fn gateway_name(region: &str) -> String {
@@ -68,12 +68,11 @@ impl Supervisor {
 
     /// Only the genesis records the level, since the first release refuses a `dev.toml` with a field that it lacks.
     fn start_at(&self, level: Level) -> Result<()> {
-        let genesis = self.folder.path.join("genesis");
-        if !genesis.exists() {
+        if !self.folder.has_genesis() {
             self.state.save(&self.folder.path)?;
             return self.folder.found(&self.state.topology, level).map(drop);
         }
-        let (first, dir) = (Source::<Genesis>::File(genesis).load()?.level(), self.folder.path.display());
+        let (first, dir) = (self.folder.genesis()?.level(), self.folder.path.display());
         (first == level).then_some(()).ok_or_else(|| {
             Failure::usage(format!(
                 "{dir} holds a deployment that began at level {first}; leave --level out to resume it, or pass another --dir"
@@ -81,9 +80,12 @@ impl Supervisor {
         })
     }
 
-    fn write_files(&self) -> Result<()> {
+    pub fn write_files(&self) -> Result<()> {
         self.state.save(&self.folder.path)?;
-        self.folder.write(&self.state.topology)?;
+        // Until a change has ended, the folder's era may be ahead of the topology.
+        if self.state.succession.is_none() {
+            self.folder.write(&self.state.topology)?;
+        }
         self.state
             .gateways
             .keys()
@@ -105,7 +107,7 @@ impl Supervisor {
     }
 
     /// A region's file first appears when the region serves, so scripts can wait for it.
-    fn write_env(&self, region: &str) -> Result<()> {
+    pub fn write_env(&self, region: &str) -> Result<()> {
         let lines = self.environment(region).map(|(name, value)| format!("export {name}={}\n", shell_word(&value)));
         Ok(write_private(&self.env_file(region), &lines.concat())?)
     }
@@ -113,13 +115,19 @@ impl Supervisor {
     /// Starts each process that this run has not started before. Those of a new group wait until it is registered,
     /// since they would only be turned away, and back off.
     pub fn start_processes(&mut self) -> Result<()> {
-        let State { topology, gateways, unregistered, .. } = &self.state;
+        let State { topology, gateways, unregistered, succession, .. } = &self.state;
         let registered = topology.regions.iter().filter(|region| !unregistered.contains(&region.name));
         for replica in topology.agreement.members().chain(registered.flat_map(Region::members)) {
             let config = self.folder.replica_config(&replica.name);
+            if succession.is_some() && !config.with_file_name("replica.key").exists() {
+                continue;
+            }
             self.processes.start_once(&replica.name, &["replica".as_ref(), "--config".as_ref(), config.as_os_str()])?;
         }
-        for (region, gateway) in gateways.iter().filter(|(region, _)| !unregistered.contains(*region)) {
+        // Until a change has ended, a gateway's config may lead only to members that have left.
+        for (region, gateway) in
+            gateways.iter().filter(|(region, _)| !unregistered.contains(*region) && succession.is_none())
+        {
             let ([listen, http], config) = (gateway.addresses(), self.folder.admin_config(region));
             let arguments = ["gateway", "--listen", &listen, "--http", &http, "--config"].map(OsStr::new);
             if let Some(pid) =
@@ -136,11 +144,15 @@ impl Supervisor {
         self.state.topology.members().any(|replica| self.processes.is_running(&replica.name))
     }
 
-    fn admin(&self, timeout: Duration) -> Result<Client> {
-        Ok(Client::from_file(self.folder.admin_config(self.state.home()))?.with_timeout(timeout))
+    pub fn admin(&self, timeout: Duration) -> Result<Client> {
+        let mut config = ClientConfig::load(self.folder.admin_config(self.state.home()))?;
+        let next = self.state.succession.iter().flat_map(|succession| &succession.agreement.replicas);
+        config.seeds.extend(next.map(|place| place.address.clone()));
+        Ok(Client::new(config)?.with_timeout(timeout))
     }
 
     pub async fn bring_up(&mut self, z: Option<u32>, timeout: Duration) -> Result<()> {
+        self.resume_change(timeout, async |line| note!("spider dev: {line}")).await?;
         let (deadline, admin) = (Instant::now() + timeout, self.admin(timeout)?);
         readiness::serving(self, &admin, &["agreement".into()], deadline).await?;
         self.register(&admin).await?;
@@ -192,6 +204,7 @@ impl Supervisor {
         timeout: Duration,
     ) -> Result<String> {
         check_name(name).map_err(Failure::usage)?;
+        self.resume_change(timeout, async |_| {}).await?;
         let (deadline, admin) = (Instant::now() + timeout, self.admin(timeout)?);
         self.register(&admin).await?;
         let mut state = self.state.clone();
@@ -228,6 +241,7 @@ impl Supervisor {
         let region = region.ok_or_else(|| {
             Failure::refused(format!("{name:?} has no execution group here; `spider group list` shows the groups"))
         })?;
+        self.resume_change(timeout, async |_| {}).await?;
         self.admin(timeout)?.remove_group(name, region.incarnation, discard_data).await?;
         self.dismantle(&region).await?;
         Ok(format!("{name} has no execution group any more"))
@@ -236,16 +250,8 @@ impl Supervisor {
     /// The group's keys never speak again, so its folders go too.
     async fn dismantle(&mut self, group: &Region) -> Result<()> {
         let names: Vec<String> = group.members().map(|replica| replica.name).collect();
-        self.processes.stop(&names).await;
-        for folder in names.iter().map(|name| self.folder.path.join(name)).filter(|folder| folder.exists()) {
-            fs::remove_dir_all(&folder).on("remove", &folder)?;
-        }
-        group
-            .replicas
-            .iter()
-            .flat_map(|place| [place.listen, place.http])
-            .flatten()
-            .for_each(|address| self.ports.release(address));
+        self.processes.remove(&names).await?;
+        group.replicas.iter().for_each(|place| self.ports.vacate(place));
         *self.state.region_mut(&group.name) =
             Region { incarnation: group.incarnation + 1, ..Region::of_clients(&group.name) };
         self.state.unregistered.remove(&group.name);

@@ -13,8 +13,10 @@ use spider_client::proto::{Offence, ReplicaStatus};
 use spider_client::{Client, Freshness, GroupReport, ReplicaReport, Status, Trouble};
 use spider_core::quorum::vouched;
 
+use self::report::Report;
 use self::verdict::Survey;
 use crate::connect::ClientArgs;
+use crate::era;
 use crate::failure::Result;
 
 /// A group that is down must not hold up the answer that says so.
@@ -33,9 +35,19 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let client = args.client.connect()?;
-    let status = client.status().await?;
-    let seen = probe(&client, &status).await;
-    let genesis = &client.config().genesis;
+    let report = examine(&client, &client.status().await?).await;
+    args.client.output.print(&report, &report)
+}
+
+/// The members of the agreement group that anybody has named as liars.
+pub async fn accused(client: &Client, status: &Status) -> Vec<String> {
+    let Report { agreement, suspects, .. } = examine(client, status).await;
+    let names = agreement.group.replicas.into_iter().map(|replica| replica.name);
+    names.filter(|name| suspects.iter().any(|suspect| suspect.replica == *name)).collect()
+}
+
+async fn examine(client: &Client, status: &Status) -> Report {
+    let (seen, genesis) = (probe(client, status).await, &status.genesis);
 
     let members = |reports: &[ReplicaReport]| {
         reports.iter().map(|report| (report.member.clone(), report.status.clone())).collect()
@@ -61,18 +73,20 @@ pub async fn run(args: Args) -> Result<()> {
     });
     let mut report = verdict::judge(genesis.cluster_id().to_string(), &agreement, &groups.collect::<Vec<_>>(), &seen);
     let mut troubles = status.troubles(genesis);
-    if troubles.is_empty() && report.agreement.group.available && has_stalled(&client, &status).await {
+    if troubles.is_empty() && report.agreement.group.available && has_stalled(client, status).await {
         troubles.push(Trouble::Stalled);
     }
+    report.agreement.era = genesis.era();
     report.conclude(&troubles, status.directory_version.is_some());
     report.notes = verdict::skewed_clocks(&agreement, genesis.parameters().clock_bound_ms);
-    args.client.output.print(&report, &report)
+    report.notes.extend(era::Change::of(status).map(|change| format!("{change}; `spider era` has more")));
+    report
 }
 
 /// Replicas say that time stands still only after two view timeouts, and those of the first release never. This
 /// machine's clock may be the one that is wrong, so an old batch is only a reason to look again.
 async fn has_stalled(client: &Client, first: &Status) -> bool {
-    let genesis = &client.config().genesis;
+    let genesis = &first.genesis;
     let reached = |status: &Status, figure: fn(&ReplicaStatus) -> u64| {
         let reports = status.agreement.iter().filter_map(|report| report.status.as_ref().ok());
         vouched(reports.map(figure), genesis.faults())
@@ -104,7 +118,7 @@ async fn probe(client: &Client, status: &Status) -> Vec<Offence> {
     regions.dedup();
     let probes = regions.into_iter().map(|region| async move {
         let mut config = config.clone();
-        config.region = region.into();
+        (config.region, config.genesis) = (region.into(), status.genesis.clone());
         let Ok(prober) = Client::new(config) else { return Vec::new() };
         let prober = prober.with_timeout(PROBE_TIME.min(client.timeout()));
         // A read ends at f+1 matching answers. The later ones bring in the answers that were still on their way.

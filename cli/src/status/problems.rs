@@ -39,15 +39,20 @@ impl Report {
         }
         found.extend(self.groups.iter().filter_map(|group| self.problem_of(group)));
         found.extend(self.suspects.iter().map(|suspect| {
-            let advice = if suspect.proven {
+            let is_member = home.replicas.iter().any(|replica| replica.name == suspect.replica);
+            let advice = if suspect.proven && is_member && self.level > Some(1) {
+                "evict it in a new era with new keys for all, as `spider era --help` shows, or stop it, find the cause, \
+                 start it afresh without its data, and then restart its witnesses in turn"
+            } else if suspect.proven {
                 "stop it, find the cause, start it afresh without its data, and then restart its witnesses in turn"
             } else {
                 "check it and its witnesses, and restart them in turn, which clears the accusation"
             };
             (Health::Degraded, format!("{suspect}; {advice}: {}", start(&suspect.replica)))
         }));
-        let replicas = self.all_groups().flat_map(|group| &group.replicas);
-        found.extend(replicas.filter_map(|replica| Some((Health::Degraded, replica.problem()?))));
+        let replicas = || self.all_groups().flat_map(|group| &group.replicas);
+        found.extend(replicas().filter_map(|replica| Some((Health::Degraded, replica.fork()?))));
+        found.extend(replicas().filter_map(|replica| Some((Health::Degraded, replica.problem()?))));
 
         found.sort_by_key(|(health, _)| std::cmp::Reverse(*health));
         self.health = found.first().map_or(Health::Healthy, |(health, _)| *health);
@@ -78,6 +83,14 @@ impl Report {
 }
 
 impl Replica {
+    fn fork(&self) -> Option<String> {
+        Some(format!(
+            "{} has seen two ends of era {}, so that era's keys are in wrong hands, and can deceive whoever starts \
+             from it; give every client a new config with `spider client add`",
+            self.name, self.forked_era?
+        ))
+    }
+
     fn problem(&self) -> Option<String> {
         let cause = if self.condition.is_empty() { String::new() } else { format!(": {}", self.condition) };
         let advice = if self.reachable { String::new() } else { format!("; if it is down, run {}", start(&self.name)) };

@@ -82,6 +82,8 @@ pub struct Replica {
     pub damaged_chunks: Option<u64>,
     pub repaired_chunks: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub forked_era: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub view_changes: Option<u64>,
 }
 
@@ -163,7 +165,8 @@ impl fmt::Display for Report {
             writeln!(out, "Note: {note}")?;
         }
         if let Some(level) = self.level {
-            writeln!(out, "It is at level {level}.")?;
+            let era = if self.agreement.era > 0 { format!(", in era {}", self.agreement.era) } else { String::new() };
+            writeln!(out, "It is at level {level}{era}.")?;
         }
         if let Some(store) = &self.store {
             writeln!(out, "{store}")?;

@@ -144,6 +144,7 @@ fn summarise(survey: &Survey, head: Option<(u64, u64)>, suspects: &[Suspect]) ->
                 .map(|(seq, digest)| Checkpoint { seq, digest: hex::encode(digest) }),
             damaged_chunks: status.map(|status| status.damaged_chunks),
             repaired_chunks: status.map(|status| status.repaired_chunks),
+            forked_era: status.and_then(|status| status.forked_era),
             view_changes: status.and_then(|status| Some(status.agreement.as_ref()?.view_changes)),
             name,
         }

@@ -47,7 +47,8 @@ fn a_second_run_keeps_every_key_and_brings_no_first_start_back() {
         init(root, same).ok();
         assert!(contents(root) == before);
     }
-    init(root, format!("{TOPOLOGY}\n[parameters]\npipeline = 3\n")).fails(2, &["never change"]);
+    assert!(init(root, format!("{TOPOLOGY}\n[parameters]\npipeline = 3\n")).text().contains("pipeline becomes 3"));
+    fs::remove_file(out.join("era-1.toml")).unwrap();
     init(root, TOPOLOGY.replace("name = \"tokyo\"", "name = \"tokyo\"\nchannel = \"sc\""))
         .fails(2, &["incarnation = 2"]);
     assert!(contents(root) == before);
@@ -63,13 +64,8 @@ fn p6_a_bad_topology_is_refused_with_its_key_and_line() {
     let root = tempfile::tempdir().unwrap();
     let line_of = |text: &str| format!("line {}", 1 + TOPOLOGY.lines().position(|line| line.contains(text)).unwrap());
     let last = r#"{ address = "10.0.0.4:7100" },"#;
-    let (five, six) = (
-        format!(r#"{last} {{ address = "a:1" }},"#),
-        format!(r#"{last} {{ address = "a:1" }}, {{ address = "b:1" }},"#),
-    );
     for (old, new, words) in [
-        (last, five.as_str(), ["agreement.replicas", "4, 7, 10"]),
-        (last, &six, ["agreement.replicas", "4, 7, 10"]),
+        (last, "", ["agreement.replicas", "4, 7, 10"]),
         (r#"{ address = "10.1.0.3:7100" },"#, "", ["regions[1].replicas", "3, 5, 7"]),
         ("10.1.0.3:7100", "10.1.0.3", [&line_of("10.1.0.3"), "host:port"]),
         ("10.1.0.3:7100", "10.1.0.2:7100", [&line_of("10.1.0.3"), "another replica"]),
@@ -117,9 +113,11 @@ fn absurd_parameters_are_refused_by_name_and_units_are_understood() {
         assert!(!root.path().join("out").exists());
     }
     with("quota_bytes = '8GiB'\nview_timeout_ms = '1s'\nheartbeat_ms = '0.5s'\ncheckpoint_bytes = '2 MB'").ok();
-    // Any other value would be refused as a change.
+    // Any other value would be a change.
     with("quota_bytes = 8589934592\nview_timeout_ms = 1000\nheartbeat_ms = 500\ncheckpoint_bytes = 2000000").ok();
-    with("quota_bytes = 8000000000").fails(2, &["never change"]);
+    assert!(!root.path().join("out/era-1.toml").exists());
+    assert_eq!(with("quota_bytes = 8000000000").text(), "In era 1:\n  quota_bytes becomes 8000000000\n");
+    with("quota_bytes = 8").fails(2, &["parameters.quota_bytes", "too little"]);
 }
 
 #[test]

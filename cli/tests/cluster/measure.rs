@@ -27,16 +27,19 @@ pub fn size(variable: &str, default: u64) -> u64 {
 }
 
 /// `field` is `VmHWM` for the peak, and `VmRSS` for now.
-fn print_memory(cluster: &Cluster, what: &str, field: &str) {
+pub fn print_memory(cluster: &Cluster, what: &str, field: &str) {
     let mib = |replica: &String| {
         let status = fs::read_to_string(format!("/proc/{}/status", cluster.pid(replica).as_raw_nonzero())).unwrap();
         let kib: f64 = status.split_once(field).unwrap().1.split_whitespace().nth(1).unwrap().parse().unwrap();
         format!("{replica} {:.0}", kib / 1024.0)
     };
-    println!("{what}, in MiB: {}", cluster.replicas().iter().map(mib).collect::<Vec<_>>().join(", "));
+    println!(
+        "{what}, in MiB: {}",
+        cluster.replicas().iter().filter(|name| cluster.is_running(name)).map(mib).collect::<Vec<_>>().join(", ")
+    );
 }
 
-fn bench(cluster: &Cluster, options: &str) -> Value {
+pub fn bench(cluster: &Cluster, options: &str) -> Value {
     let report = cluster.spider("virginia", &format!("bench {options}")).json();
     println!("bench {options}: {report}");
     assert_eq!(report["errors"], 0);

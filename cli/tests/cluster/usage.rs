@@ -34,10 +34,10 @@ fn bad_options_of_dev_are_refused_before_anything_is_created() {
 }
 
 #[test]
-fn p6_dev_refuses_five_or_six_agreement_replicas() {
+fn p6_dev_refuses_five_or_six_agreement_replicas_at_level_1() {
     let root = tempfile::tempdir().unwrap();
     for regions in ["a,b,c,d,e", "a,b,c,d,e,f"] {
-        spider(&format!("dev --agreement {regions} -- true")).in_folder(&root).fails(2, &["4, 7, 10"]);
+        spider(&format!("dev --level 1 --agreement {regions} -- true")).in_folder(&root).fails(2, &["4, 7, 10"]);
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use spider_core::backup::{Origin, is_standing_of};
+use spider_core::backup::{Origin, is_standing_of, provenance};
 use spider_core::crypto::PublicKey;
 use spider_core::types::{Interval, Seq};
 use spider_proto::message::Kind;
@@ -22,8 +22,7 @@ pub(super) struct Choice {
 impl Choice {
     /// `None` unless the claim's signatures suffice.
     pub fn check(links: &Links, claim: Certificate, basis: Basis) -> Option<Self> {
-        let (genesis, directory) = (links.genesis().bytes().clone(), Some(links.directory.certificate.clone()));
-        let provenance = Provenance { genesis, directory, claim: Some(claim), basis: basis.into() };
+        let provenance = provenance(links.genesis(), Some(links.directory.certificate.clone()), claim, basis);
         Some(Self { origin: Origin::check(&provenance).ok()?, provenance })
     }
 }

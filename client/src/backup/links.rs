@@ -23,7 +23,7 @@ pub(super) struct Links {
 impl Links {
     pub async fn open(client: &Client) -> Result<Self, Error> {
         let directory = client.directory().await?;
-        let mut links = Self { engine: Engine::new(client.config().clone()), directory, groups: Vec::new() };
+        let mut links = Self { engine: Engine::beside(client).await, directory, groups: Vec::new() };
         links.dial();
         Ok(links)
     }
@@ -31,8 +31,10 @@ impl Links {
     /// Takes up the client's directory, if that has changed.
     pub async fn follow(&mut self, client: &Client) -> Result<(), Error> {
         let directory = client.directory().await?;
-        if directory.directory.version > self.directory.directory.version {
+        let rank = |certified: &CertifiedDirectory| (certified.directory.era, certified.directory.version);
+        if rank(&directory) > rank(&self.directory) {
             self.directory = directory;
+            self.engine.follow(client.genesis().await);
             self.dial();
         }
         Ok(())

@@ -8,7 +8,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
-use spider_core::backup::can_certify;
+use spider_core::backup::can_convince;
 use spider_core::crypto::{Digest, PublicKey};
 use spider_core::limits::MIB;
 use spider_core::types::{Interval, Seq};
@@ -140,7 +140,7 @@ impl<S: Supply> Upload<'_, S> {
         Ok(())
     }
 
-    /// The fewest chunks that enough replicas of one group still lack.
+    /// The fewest chunks that enough replicas of enough groups still lack.
     fn missing(&self) -> Option<u64> {
         let lacks = |replica: &PublicKey| {
             let needs = &self.receivers.get(replica)?.needs;
@@ -148,7 +148,7 @@ impl<S: Supply> Upload<'_, S> {
         };
         let suffices = |most: &u64| {
             let is_within = |replica: &PublicKey| lacks(replica).is_some_and(|missing| missing <= *most);
-            self.links.groups.iter().any(|group| can_certify(self.links.genesis(), group, is_within))
+            can_convince(self.links.genesis(), &self.links.groups, is_within)
         };
         self.receivers.keys().filter_map(lacks).filter(suffices).min()
     }

@@ -35,6 +35,12 @@ fn describe(command: &Kind) -> Option<(&'static str, String)> {
         Kind::BeginUntouched(begin) => ("begin-restore", key(&begin.digest)),
         Kind::EndRestore(end) => ("end-restore", key(&end.digest)),
         Kind::CancelRestore(_) => ("cancel-restore", String::new()),
+        Kind::ProposeEra(era) => {
+            let members = era.seats.iter().filter_map(|seat| seat.member.as_ref());
+            let keys = members.map(|one| key(&one.key)).collect::<Vec<_>>().join(",");
+            ("propose-era", format!("{} keys {keys}", era.number))
+        }
+        Kind::CancelEra(number) => ("cancel-era", number.to_string()),
         Kind::RaiseLevel(raise) => ("raise-level", format!("{} force {}", raise.level, raise.force)),
     })
 }

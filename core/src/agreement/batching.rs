@@ -4,18 +4,18 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use prost::Message;
-use spider_proto::{Batch, Stamp};
+use spider_proto::{Batch, FirstBatch, Stamp};
 
 use super::Agreement;
 use super::clock::AgreedClock;
 use super::entry::Entry;
 use super::ledger::Ledger;
 use super::pool::{Pool, Source};
+use crate::blackbox::{Candidate, Verdict};
 use crate::crypto::Signer;
 use crate::level::Rule;
 use crate::limits::MAX_BATCH_ENTRIES;
 use crate::outbox::{Offence, detach_message};
-use crate::pbft::{Candidate, Verdict};
 use crate::types::{Now, ReplicaIndex, Seq};
 
 /// While a batch is in flight, the next one waits this long for company. In one region the first is usually delivered
@@ -38,7 +38,11 @@ pub struct Parsed {
 pub fn parse_batch(batch: &Bytes, seq: Seq, ledger: &Ledger) -> Result<Parsed, Offence> {
     let stamp = ledger.level_at(seq).has(Rule::Stamps).then(|| Stamp::decode(batch.clone()));
     let stamp_ms = stamp.transpose().map_err(|_| Offence::Malformed)?.map(|stamp| stamp.elapsed_ms);
-    let batch = Batch::decode(batch.clone()).ok().filter(|batch| batch.entries.len() <= MAX_BATCH_ENTRIES);
+    let batch = match ledger.level_at(seq).has(Rule::Eras) {
+        true => Batch::decode(batch.clone()),
+        false => FirstBatch::decode(batch.clone()).map(Batch::from),
+    };
+    let batch = batch.ok().filter(|batch| batch.entries.len() <= MAX_BATCH_ENTRIES);
     let Batch { time_ms, entries } = batch.ok_or(Offence::Malformed)?;
     let entries = entries.into_iter().map(|entry| Entry::parse(entry, &ledger.genesis)).collect::<Result<_, _>>()?;
     Ok(Parsed { time_ms, stamp_ms, entries })
@@ -74,7 +78,8 @@ impl Judge<'_> {
         // Batches that were in flight when the history filled go through. Later ones come singly, and must relieve it.
         let is_restricted =
             ledger.is_full() && candidate.seq.0 > ledger.head.full_since + genesis.parameters().pipeline;
-        let relieves = || !entries.is_empty() && entries.iter().all(|entry| ledger.relieves(entry));
+        let is_wanted = !entries.is_empty() || ledger.needs_filler(candidate.seq);
+        let relieves = || is_wanted && entries.iter().all(|entry| ledger.relieves(entry));
         if is_restricted && !(candidate.seq == ledger.seq() + 1 && relieves()) {
             return Verdict::Later;
         }
@@ -118,22 +123,23 @@ impl Agreement {
 
     /// Proposes what is waiting, or an empty batch when one is due.
     pub(super) fn propose(&mut self, now: Now) {
-        while let Some(opening) = self.pbft.opening().filter(|_| self.has_window()) {
+        while let Some(opening) = self.order.opening().filter(|_| self.has_window()) {
             let (ledger, since_last) =
                 (&self.ledger, now.monotonic.saturating_sub(self.proposed_at.unwrap_or_default()));
-            let must_fill = opening.seq <= ledger.fill_to();
+            let must_fill = ledger.must_fill(opening.seq);
             if opening.in_flight > 0 && (ledger.is_full() || (since_last < LINGER && !must_fill)) {
                 if !ledger.is_full() && self.pool.len() > 0 {
                     self.wake_at = self.wake_at.min(now.monotonic + LINGER - since_last);
                 }
                 return;
             }
-            let entries = self.pool.take_batch(self.pbft.term(), |entry| ledger.may_order(entry));
+            let entries = self.pool.take_batch(self.order.term(), |entry| ledger.may_order(entry));
             let has_stamp = ledger.level_at(opening.seq).has(Rule::Stamps);
             let beats = if has_stamp { BEATS } else { 1 };
             let heartbeat = Duration::from_millis(ledger.genesis.parameters().heartbeat_ms) / beats;
             let is_due = opening.in_flight == 0 && (self.proposed_at.is_none() || since_last >= heartbeat);
-            if entries.is_empty() && (ledger.is_full() || !(is_due || must_fill)) {
+            let may_be_empty = if ledger.is_full() { ledger.needs_filler(opening.seq) } else { is_due || must_fill };
+            if entries.is_empty() && !may_be_empty {
                 return;
             }
             self.proposed_at = Some(now.monotonic);
@@ -143,7 +149,7 @@ impl Agreement {
                     Stamp { elapsed_ms: self.probes.stamp_ms(now.monotonic, opening.in_flight == 0) }.encode_to_vec(),
                 );
             }
-            self.pbft.propose(opening, batch.into(), &mut self.out);
+            self.order.propose(opening, batch.into(), &mut self.out);
         }
     }
 }

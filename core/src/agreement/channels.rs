@@ -62,9 +62,9 @@ impl Channels {
         self.leaving.extract_if(.., |(_, until)| *until <= now).count() > 0
     }
 
-    /// The replicas of every group, and those that are leaving.
-    pub fn members(&self) -> impl Iterator<Item = &Member> {
-        self.pairs.values().flat_map(|pair| &pair.members).chain(self.leaving.iter().map(|(member, _)| member))
+    /// The replicas of groups that were just removed.
+    pub fn leaving(&self) -> impl Iterator<Item = &Member> {
+        self.leaving.iter().map(|(member, _)| member)
     }
 
     pub fn group_of(&self, key: &PublicKey) -> Option<GroupId> {

@@ -26,9 +26,9 @@ pub fn wall_allowance_ms(parameters: &Parameters) -> u64 {
 ///
 /// After a raise from level 1, that time falls behind the ledger's by the old allowance, and the allowance shrinks in
 /// step. So a deadline keeps the allowance that it started with, in any application.
-pub fn for_application(head: &AgreementHead, parameters: &Parameters) -> (u64, u64) {
+pub fn for_application(head: &AgreementHead, first: &Parameters, parameters: &Parameters) -> (u64, u64) {
     let raise = head.raise.filter(|raise| raise.after_seq > 0);
-    let (raised_at, owed) = raise.map_or((0, 0), |raise| (raise.after_elapsed_ms, wall_allowance_ms(parameters)));
+    let (raised_at, owed) = raise.map_or((0, 0), |raise| (raise.after_elapsed_ms, wall_allowance_ms(first)));
     let elapsed_ms = head.elapsed_ms.saturating_sub(owed).max(raised_at);
     (elapsed_ms, elapsed_ms + owed + margin_ms(parameters) - head.elapsed_ms)
 }
@@ -115,9 +115,9 @@ mod tests {
     #[test]
     fn deadlines_from_before_a_raise_keep_their_allowance_and_later_ones_get_the_margin() {
         let raise = Some(Raise { level: 2, after_seq: 9, after_elapsed_ms: 10_000 });
-        let at = |elapsed_ms| {
-            for_application(&AgreementHead { elapsed_ms, raise, ..Default::default() }, &Genesis::default_parameters())
-        };
+        let first = Genesis::default_parameters();
+        let at =
+            |elapsed_ms| for_application(&AgreementHead { elapsed_ms, raise, ..Default::default() }, &first, &first);
         assert_eq!([at(10_000), at(12_000), at(20_000)], [(10_000, 3250), (10_000, 1250), (17_000, 250)]);
     }
 }

@@ -9,6 +9,7 @@ use spider_proto::{
 
 use super::audit;
 use super::ledger::{Ledger, Verdicts};
+use crate::application::Application;
 use crate::crypto::{PublicKey, encode};
 use crate::level::{Level, Rule};
 use crate::registry::{check_manages, reads_everything};
@@ -58,10 +59,11 @@ impl Ledger {
         state: &mut dyn State,
         by: &Client,
         request: &Request,
+        application: &dyn Application,
         verdicts: &mut Verdicts,
     ) -> Result<(Outcome, bool)> {
         let Some(command) = self.decode(request) else { return Ok((unknown().into(), true)) };
-        let answer = self.carry_out(state, by, command.clone(), verdicts)?;
+        let answer = self.carry_out(state, by, command.clone(), application, verdicts)?;
         audit::log(self.seq() + 1, by, &command, answer.as_ref().err());
         Ok((outcome(answer), !matches!(command, command::Kind::Describe(_))))
     }
@@ -71,6 +73,7 @@ impl Ledger {
         state: &mut dyn State,
         by: &Client,
         command: command::Kind,
+        application: &dyn Application,
         verdicts: &mut Verdicts,
     ) -> Result<Answer> {
         use command::Kind;
@@ -81,6 +84,8 @@ impl Ledger {
             Kind::BeginUntouched(begin) => return Ok(self.begin_restore(by, &begin.digest, Some(begin.seq), verdicts)),
             Kind::EndRestore(end) => return Ok(self.end_restore(by, &end, verdicts)),
             Kind::CancelRestore(_) => self.cancel_restore(by, verdicts),
+            Kind::ProposeEra(era) => self.propose_era(state, by, era, application)?,
+            Kind::CancelEra(number) => self.cancel_era(by, number),
             Kind::RaiseLevel(raise) => self.raise_level(by, &raise).then_some(()).ok_or_else(unknown),
             Kind::AddGroup(group) => {
                 // The checkpoint lets even an idle cluster admit the group.
@@ -170,6 +175,8 @@ impl Ledger {
             history_start: self.head.history_start,
             level: self.level().to_field(),
             disputes: self.head.disputes.clone(),
+            era: self.genesis.era(),
+            change: self.head.change.clone(),
         }))
     }
 }

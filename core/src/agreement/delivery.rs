@@ -3,21 +3,20 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use spider_proto::{Certificate, Rejoin, Signature, entry, message};
+use spider_proto::{Certificate, Signature, message};
 
 use super::Agreement;
 use super::batching::parse_batch;
 use super::entry::{Entry, Origin};
 use super::ledger::Ledger;
 use crate::checkpoint::Event;
-use crate::crypto::{Domain, PublicKey, encode};
+use crate::crypto::{Domain, encode};
+use crate::execution::Executor;
 use crate::node::Stage;
-use crate::registry::agreement_members;
+use crate::registry::key_of;
 use crate::storage::{Result, Space, mark_level};
 use crate::types::Seq;
 
-/// Checkpoints that the store is still writing, at which delivery waits for the disk.
-const MAX_BACKLOG: usize = 3;
 /// Caps the work of one flush while catching up.
 const MAX_DELIVERED_AT_ONCE: usize = 256;
 
@@ -28,8 +27,8 @@ impl Agreement {
         for _ in 0..MAX_DELIVERED_AT_ONCE {
             let (checkpoints, store) = (&mut self.checkpoints, &mut *self.store);
             let can_execute = self.executor.as_mut().is_none_or(|executor| executor.is_ready(checkpoints, store));
-            let is_ready = can_execute && self.checkpoints.is_usable() && self.store.backlog() < MAX_BACKLOG;
-            let Some((seq, batch)) = is_ready.then(|| self.pbft.deliver()).flatten() else { break };
+            let is_ready = can_execute && self.checkpoints.is_usable() && self.checkpoints.leave_room(&*self.store);
+            let Some((seq, batch)) = is_ready.then(|| self.order.deliver()).flatten() else { break };
             assert_eq!(seq, self.ledger.seq() + 1, "the black box delivers without gaps");
             self.apply(now, &batch)?;
         }
@@ -61,7 +60,10 @@ impl Agreement {
             }
         }
         let proving: Vec<_> = entries.iter().filter(|entry| matches!(entry, Entry::Proof(_))).map(Entry::id).collect();
-        let verdicts = self.ledger.apply(self.store.state_mut(Space::Protocol), parsed, batch.len())?;
+        let application = self.executor.as_ref().map(Executor::application).or(self.idle_application.as_deref());
+        let application = application.expect("the application is in one of the two");
+        let verdicts = self.ledger.apply(self.store.state_mut(Space::Protocol), parsed, batch.len(), application)?;
+        self.progressed_at = now;
         self.mark_level()?;
         self.probes.delivered(now, self.ledger.head.elapsed_ms);
         self.pulse.beat(now, self.ledger.head.elapsed_ms);
@@ -70,7 +72,7 @@ impl Agreement {
         }
         for (origin, _) in proving {
             let Origin::Group(group) = origin else { continue };
-            if let Some((group, progress)) = self.ledger.groups.get(group) {
+            if let Some((group, progress)) = self.ledger.groups.get(group).filter(|_| self.me.is_some()) {
                 self.out.multicast(&crate::registry::member_keys(group), message::Kind::Proven(progress.proven));
             }
         }
@@ -80,7 +82,7 @@ impl Agreement {
         }
         if is_marked {
             // A restart begins at the checkpoint, and must find the decisions that led to it.
-            self.pbft.sync_deliveries()?;
+            self.order.sync_deliveries()?;
             match &self.executor {
                 Some(executor) => executor.checkpoint(&mut *self.store),
                 None => self.store.checkpoint(self.ledger.seq()),
@@ -95,17 +97,28 @@ impl Agreement {
         while let Some(event) = self.checkpoints.poll(now, &mut *self.store, &mut self.out)? {
             match event {
                 Event::Installed(seq) => {
-                    self.ledger = Ledger::load(&self.ledger.genesis, &self.signer, &*self.store)?;
+                    self.ledger = Ledger::load(&self.lineage.genesis, &self.signer, &*self.store)?;
+                    // A repair can go back to the state that this era began with. The black box keeps its votes.
+                    if self.ledger.has_ended() && self.ledger.genesis.era() + 1 == self.out.era {
+                        self.ledger.begin_next_era();
+                    }
                     self.mark_level()?;
                     self.probes.restart_clock(now, self.ledger.head.elapsed_ms);
                     self.executor.iter_mut().try_for_each(|executor| executor.reload(&*self.store))?;
-                    self.pbft.resume_at(seq);
                     self.unstable.clear();
-                    self.follow_registry(now);
+                    self.progressed_at = now;
+                    if self.ledger.genesis.era() == self.out.era {
+                        self.order.resume_at(seq);
+                        self.follow_registry(now);
+                    } else {
+                        self.open_black_box(now)?;
+                    }
                 }
                 Event::Stable(stable) => {
                     self.unstable.retain(|seq| *seq > stable.id.seq);
-                    self.pbft.gc(stable.id.seq, stable.certificate.clone())?;
+                    if stable.era == self.out.era {
+                        self.order.gc(stable.id.seq, stable.certificate.clone())?;
+                    }
                 }
             }
         }
@@ -117,48 +130,30 @@ impl Agreement {
         mark_level(&mut *self.store, self.ledger.ordered_level().max(self.probes.level()))
     }
 
-    /// Brings epochs, channels, links and the signed directory in line with the ledger.
+    /// Brings the black box, the channels, the links and the signed directory in line with the ledger.
     pub(super) fn follow_registry(&mut self, now: Duration) {
         for (replica, rejoined) in self.ledger.head.rejoined.iter().enumerate() {
-            self.pbft.set_epoch(replica, rejoined.epoch, Seq(rejoined.seq));
+            self.order.set_epoch(replica, rejoined.epoch, Seq(rejoined.seq));
+        }
+        if let Some((last, next)) = self.ledger.last_seq().zip(self.ledger.sealed()) {
+            self.order.end_at(last);
+            self.checkpoints.end_era(next, &*self.store, &mut self.out);
         }
         let directory = self.ledger.groups.directory();
-        if self.directory.0 == directory.version {
+        if self.directory.as_ref().is_some_and(|(version, _)| *version == directory.version) {
             return;
         }
-        let body = encode(directory);
-        let signatures = vec![Signature { signer: self.me as u32, value: self.signer.sign(Domain::Directory, &body) }];
-        self.directory = (directory.version, message::Kind::Directory(Certificate { body, signatures }).into());
-        self.channels.follow(now, &self.ledger, &self.signer);
-        self.routes.broadcast(&self.directory.1, &mut self.out);
-        for key in self.channels.members().filter_map(|member| PublicKey::parse(&member.key)) {
-            self.out.send(key, self.directory.1.clone());
+        let share = self.me.map(|me| {
+            let body = encode(directory);
+            let signatures = vec![Signature { signer: me as u32, value: self.signer.sign(Domain::Directory, &body) }];
+            message::Kind::Directory(Certificate { body, signatures }).into()
+        });
+        if let Some(share) = &share {
+            self.channels.follow(now, &self.ledger, &self.signer);
+            self.routes.broadcast(share, &mut self.out);
+            self.out.multicast(&self.executors().filter_map(key_of).collect::<Vec<_>>(), share.clone());
         }
+        self.directory = Some((directory.version, share));
         self.update_links();
-    }
-
-    /// Of two agreement replicas, the earlier one dials.
-    pub(super) fn update_links(&mut self) {
-        let mut peers = agreement_members(&self.ledger.genesis, &self.ledger.groups.directory().agreement);
-        peers.remove(self.me);
-        self.links.version += 1;
-        self.links.dial = peers[self.me..].to_vec();
-        self.links.known = peers.into_iter().chain(self.channels.members().cloned()).collect();
-    }
-
-    /// A replica that lost its log may have voted up to one pipeline past what was ordered by then. So it gets a fresh
-    /// nonce ordered, and votes again once it holds a stable checkpoint a pipeline later.
-    pub(super) fn rejoin(&mut self, now: Duration) {
-        let last = self.ledger.head.rejoined[self.me];
-        if last.epoch > 0 && last.nonce == self.nonce {
-            if self.checkpoints.stable_seq() >= Seq(last.seq) + self.ledger.genesis.parameters().pipeline {
-                tracing::info!(epoch = last.epoch, "rebuilt from the peers; voting again");
-                self.pbft.start_voting(now, last.epoch, &mut self.out);
-            }
-        } else if self.rejoin_timer.fire(now) {
-            let rejoin = Rejoin { replica: self.me as u32, epoch: last.epoch + 1, nonce: self.nonce };
-            let entry = entry::Kind::Rejoin(self.signer.seal(Domain::Rejoin, &rejoin));
-            self.out.broadcast(self.ledger.genesis.agreement_keys(), self.me, message::Kind::Order(entry.into()));
-        }
     }
 }

@@ -16,14 +16,16 @@ pub struct Grievance {
     /// The debt under the next stricter measure, and since when that has been below half the limit.
     stricter: (Duration, Duration),
     relaxed_at: Duration,
-    /// When the last leader left, if it was too slow.
+    /// When a leader last left for being too slow, and whether that was the one before this.
     deposed_at: Option<Duration>,
+    follows_deposed: bool,
 }
 
 impl Grievance {
     pub fn new(limit: Duration) -> Self {
         let zero = Duration::ZERO;
-        Self { limit, debt: zero, lenience: 0, stricter: (zero, zero), relaxed_at: zero, deposed_at: None }
+        let (stricter, deposed_at) = ((zero, zero), None);
+        Self { limit, debt: zero, lenience: 0, stricter, relaxed_at: zero, deposed_at, follows_deposed: false }
     }
 
     pub fn is_over(&self) -> bool {
@@ -43,7 +45,9 @@ impl Grievance {
         if self.lenience == 0 {
             return;
         }
-        self.stricter.0 = settle(self.stricter.0, account(self.factor() / 2));
+        // It must be met with room to spare, or leaders that barely miss it would be deposed in turn for ever.
+        let (owed, paid) = account(self.factor() / 2);
+        self.stricter.0 = settle(self.stricter.0, (owed * 3 / 2, paid));
         if self.stricter.0 >= self.limit / 2 {
             self.stricter.1 = now;
         }
@@ -55,8 +59,10 @@ impl Grievance {
     /// One slow leader proves nothing about the group, and must not buy its successors or itself more time. Two in a
     /// row suggest that the measure is too strict.
     pub fn new_leader(&mut self, now: Duration) {
-        if self.debt >= self.limit / 2 {
-            if self.deposed_at.is_some_and(|at| now < at + PROBATION * self.limit) {
+        let was_slow = self.debt >= self.limit / 2;
+        let is_second = std::mem::replace(&mut self.follows_deposed, was_slow);
+        if was_slow {
+            if is_second || self.deposed_at.is_some_and(|at| now < at + PROBATION * self.limit) {
                 (self.lenience, self.relaxed_at) = (MAX_LENIENCE.min(self.lenience + 2), now);
             }
             self.deposed_at = Some(now);

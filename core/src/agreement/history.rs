@@ -42,12 +42,19 @@ impl History {
 
     /// Drops what no group wants and stragglers have had time for and, at the limit, whatever the required groups have
     /// passed. If that is not enough, the history is full.
-    pub fn trim(&mut self, state: &mut dyn State, head: &mut AgreementHead, groups: &Groups, limits: &Parameters) {
+    pub fn trim(
+        &mut self,
+        state: &mut dyn State,
+        head: &mut AgreementHead,
+        groups: &Groups,
+        required: Option<Seq>,
+        limits: &Parameters,
+    ) {
         let is_at_limit = |head: &AgreementHead| {
             head.history_bytes >= limits.history_bytes || head.seq + 1 - head.history_start >= limits.history_batches
         };
         // With no active group, a joining one starts at the last reset.
-        let required = groups.required().unwrap_or(Seq(head.reset_seq).back(1));
+        let required = required.unwrap_or(Seq(head.reset_seq).back(1));
         let unwanted = groups.wanted_after().min(required);
         while let Some(span) = self.spans.pop_front_if(|span| {
             let is_stale = Seq(span.last) <= unwanted && span.elapsed_ms + limits.history_ms <= head.elapsed_ms;

@@ -72,7 +72,7 @@ impl Agreement {
             return Ok(());
         } else if let Err(refusal) = self.ledger.admit(&request) {
             Some(refusal.into())
-        } else if let Some(description) = (self.ledger.is_full() && self.pbft.is_at_rest(now))
+        } else if let Some(description) = (self.ledger.is_full() && self.order.is_at_rest(now))
             .then(|| self.ledger.describe_unordered(&request))
             .flatten()
         {
@@ -96,13 +96,17 @@ impl Agreement {
         Ok(())
     }
 
-    /// A group's proof, a replica's rejoin, or whatever a follower forwards to the leader.
+    /// A group's proof, a replica's rejoin or `Ready`, or whatever a follower forwards to the leader.
     pub(super) fn on_order(&mut self, now: Duration, from: PublicKey, entry: &proto::Entry) -> Result<(), Offence> {
         let entry = Entry::parse(detach_message(entry), &self.ledger.genesis)?;
         if let Some(replica) = self.ledger.genesis.index_of(&from) {
             // Requests that only followers held would buy a faulty leader time.
-            let is_wanted = !matches!(entry, Entry::Request(_)) || self.pbft.leader() == Some(self.me);
+            let is_wanted =
+                !matches!(entry, Entry::Request(_)) || (self.me.is_some() && self.order.leader() == self.me);
             return if is_wanted { self.offer(now, Source::Replica(replica), entry) } else { Ok(()) };
+        }
+        if entry.id().0 == Origin::Seat(from) {
+            return self.offer(now, Source::Group(GroupId::AGREEMENT), entry);
         }
         let group = self.channels.group_of(&from).filter(|group| entry.id().0 == Origin::Group(*group));
         let (group, progress) = group.and_then(|group| self.ledger.groups.get(group)).ok_or(Offence::Unexpected)?;

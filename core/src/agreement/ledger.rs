@@ -13,13 +13,15 @@ use super::entry::Entry;
 use super::history::History;
 use super::proofs::Proofs;
 use super::sessions::Sessions;
+use crate::application::Application;
 use crate::crypto::{Signer, encode};
 use crate::genesis::Genesis;
 use crate::level::Rule;
+use crate::outbox::detach_message;
 use crate::refusal::to_store;
 use crate::registry::{Clients, Groups, admit_session, standing};
 use crate::request::Request;
-use crate::storage::{Result, Space, State, Store, load};
+use crate::storage::{Result, Space, State, StorageError, Store, load};
 use crate::types::{Counter, Seq, SessionId};
 
 const HEAD_KEY: &[u8] = b"a";
@@ -43,7 +45,9 @@ impl Verdicts {
 }
 
 pub struct Ledger {
+    /// As of the era that the state is in, and of the one that is proposed.
     pub(super) genesis: Genesis,
+    pub(super) next: Option<Genesis>,
     pub(super) signer: Signer,
     pub head: AgreementHead,
     pub groups: Groups,
@@ -57,13 +61,17 @@ impl Ledger {
     pub fn load(genesis: &Genesis, signer: &Signer, store: &dyn Store) -> Result<Self> {
         let state = store.state(Space::Protocol);
         let first = || {
-            let rejoined = vec![Rejoined::default(); genesis.quorums().size()];
+            let rejoined = vec![Rejoined::default(); genesis.first().quorums().size()];
             AgreementHead { history_start: 1, rejoined, ..AgreementHead::default() }
         };
+        let head: AgreementHead = detach_message(&load(state, HEAD_KEY)?.unwrap_or_else(first));
+        let under =
+            |era| genesis.under(era).map_err(|error| StorageError::Damaged(format!("an era of the state: {error}")));
         let mut ledger = Self {
-            genesis: genesis.clone(),
+            genesis: head.era.as_ref().map_or_else(|| Ok(genesis.first()), under)?,
+            next: head.change.as_ref().and_then(|change| change.next.as_ref()).map(under).transpose()?,
             signer: signer.clone(),
-            head: load(state, HEAD_KEY)?.unwrap_or_else(first),
+            head,
             groups: Groups::load(state)?,
             clients: Clients::load(state, CLIENT_TAG)?,
             sessions: Sessions::load(state)?,
@@ -85,9 +93,9 @@ impl Ledger {
         self.head.full_since != 0
     }
 
-    /// The leader orders empty batches up to here at once.
-    pub fn fill_to(&self) -> Seq {
-        Seq(self.head.fill_to.max(self.head.raise.map_or(0, |raise| raise.after_seq)))
+    /// Whether the leader orders a batch for this slot at once, be it empty.
+    pub fn must_fill(&self, seq: Seq) -> bool {
+        seq.0 <= self.head.fill_to.max(self.head.raise.map_or(0, |raise| raise.after_seq)) || self.needs_filler(seq)
     }
 
     /// Whether any replica can execute a client's request.
@@ -108,6 +116,7 @@ impl Ledger {
             }
             Entry::Proof(proof) => self.is_new_proof(proof),
             Entry::Rejoin(rejoin, _) => self.is_due_rejoin(rejoin),
+            Entry::Ready(key, ready, _) => self.is_new_ready(key, ready),
         }
     }
 
@@ -118,7 +127,13 @@ impl Ledger {
     }
 
     /// Applies the next batch, which had this many bytes. The signatures of its entries must hold.
-    pub fn apply(&mut self, state: &mut dyn State, batch: Parsed, bytes: usize) -> Result<Verdicts> {
+    pub fn apply(
+        &mut self,
+        state: &mut dyn State,
+        batch: Parsed,
+        bytes: usize,
+        application: &dyn Application,
+    ) -> Result<Verdicts> {
         let (mut verdicts, Parsed { time_ms, stamp_ms, entries }) = (Verdicts::default(), batch);
         let (genesis, head) = (self.genesis.clone(), &mut self.head);
         if let Some(stamp_ms) = stamp_ms {
@@ -133,10 +148,15 @@ impl Ledger {
         if head.seq == 0 {
             self.put_client(state, &Clients::first_admin(genesis.admin()), &mut verdicts);
         }
+        if self.begins_era(self.seq() + 1) {
+            verdicts.execute.checkpoint = true;
+            verdicts.execute.steps.extend(self.settings_step().map(Step::from));
+        }
         for entry in entries {
             match entry {
                 _ if !self.is_pending(&entry) => {}
-                Entry::Request(request) => self.judge_request(state, request, &mut verdicts)?,
+                Entry::Request(request) => self.judge_request(state, request, application, &mut verdicts)?,
+                Entry::Ready(key, ready, _) => self.take_ready(&key, &ready),
                 Entry::Proof(proof) => self.take_proof(state, proof),
                 Entry::Rejoin(rejoin, _) => {
                     let (seq, elapsed_ms) = (self.head.seq + 1, self.head.elapsed_ms);
@@ -151,6 +171,7 @@ impl Ledger {
             let Some(idle) = self.sessions.idle_before(idle_before) else { break };
             self.evict(state, idle, &mut verdicts);
         }
+        self.seal_if_ready(state);
         self.finish(state, &mut verdicts.execute);
         Ok(verdicts)
     }
@@ -163,7 +184,13 @@ impl Ledger {
         }
     }
 
-    fn judge_request(&mut self, state: &mut dyn State, request: Request, verdicts: &mut Verdicts) -> Result<()> {
+    fn judge_request(
+        &mut self,
+        state: &mut dyn State,
+        request: Request,
+        application: &dyn Application,
+        verdicts: &mut Verdicts,
+    ) -> Result<()> {
         let (session, is_command) = (request.session, request.kind == RequestKind::Command);
         let level = self.level();
         if let Err(refusal) = self.admit(&request) {
@@ -186,7 +213,7 @@ impl Ledger {
         let mut record = AgreementSession { counter: request.counter.0, used_elapsed_ms, outcome: None };
         if is_command {
             let (outcome, is_kept): (Outcome, bool) = match client.cloned() {
-                Ok(client) => self.run_command(state, &client, &request, verdicts)?,
+                Ok(client) => self.run_command(state, &client, &request, application, verdicts)?,
                 Err(refusal) => (refusal.into(), true),
             };
             record.outcome = is_kept.then(|| to_store(outcome.clone(), level));
@@ -216,12 +243,14 @@ impl Ledger {
 
     /// Decides whether the batch ends in a checkpoint, and adds it to the history.
     fn finish(&mut self, state: &mut dyn State, execute: &mut Execute) {
+        let (ends_era, settings) = (self.last_seq() == Some(self.seq() + 1), self.settings_step());
         let (limits, holds_data, level, head) =
             (self.genesis.parameters(), self.holds_data(), self.level(), &mut self.head);
         head.seq += 1;
         (execute.seq, execute.time_ms, execute.elapsed_ms) = (head.seq, head.time_ms, head.elapsed_ms);
         if level.has(Rule::Stamps) {
-            (execute.elapsed_ms, execute.allowance_ms) = clock::for_application(head, limits);
+            (execute.elapsed_ms, execute.allowance_ms) =
+                clock::for_application(head, self.genesis.first_parameters(), limits);
         }
         execute.level = level.to_field();
         if let Some(raise) = head.raise.as_mut().filter(|raise| raise.after_seq == head.seq) {
@@ -232,9 +261,11 @@ impl Ledger {
             || head.unmarked_bytes + execute.encoded_len() as u64 >= limits.checkpoint_bytes
             || head.unmarked_batch_bytes >= limits.checkpoint_bytes
             || head.elapsed_ms - head.marked_elapsed_ms >= limits.checkpoint_ms
-            || head.seq == head.fill_to;
+            || head.seq == head.fill_to
+            || ends_era;
         if execute.checkpoint && !holds_data {
-            let steps = self.clients.iter().map(|(_, client)| Step::from(step::Kind::PutClient(client.clone())));
+            let steps = self.clients.iter().map(|(_, client)| step::Kind::PutClient(client.clone()));
+            let steps = steps.chain(settings).map(Step::from);
             (execute.reset, execute.steps, head.reset_seq) = (true, steps.collect(), head.seq);
             self.groups.restart_at(Seq(head.seq));
         }
@@ -246,7 +277,8 @@ impl Ledger {
         }
         if !self.genesis.hosts_application() {
             self.history.append(state, head, encode(execute), span_bytes);
-            self.history.trim(state, head, &self.groups, limits);
+            let required = self.proofs.required(&self.groups, limits);
+            self.history.trim(state, head, &self.groups, required, limits);
             self.proofs.trim(state, head.history_start);
         }
         // Only checkpoints are durable, so what changes with every batch is written only for them.

@@ -37,7 +37,11 @@ impl Ledger {
         if check_manages(by, "").is_err() || level == Level::FIRST {
             return false;
         }
-        if level == self.level().next() && level > self.ordered_level() && self.is_supported(level, command) {
+        if level == self.level().next()
+            && level > self.ordered_level()
+            && self.head.change.is_none()
+            && self.is_supported(level, command)
+        {
             let after_seq = self.head.seq + 1 + self.genesis.parameters().pipeline;
             self.head.raise = Some(Raise { level: level.number(), after_seq, after_elapsed_ms: 0 });
             self.groups.announce(level);

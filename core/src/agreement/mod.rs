@@ -8,11 +8,16 @@ mod clock;
 mod commands;
 mod delivery;
 mod entry;
+mod eras;
+mod feeder;
 mod grievance;
 mod history;
+mod inbox;
 mod intake;
+mod learner;
 mod ledger;
 mod levels;
+mod links;
 mod pace;
 mod pool;
 mod probes;
@@ -21,44 +26,51 @@ mod relief;
 mod restore;
 mod sessions;
 mod status;
+mod succession;
+mod vote_log;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bytes::Bytes;
-use spider_proto::{Message, ReplicaStatus, message};
+use spider_proto::{Message, ReplicaStatus};
 
 use self::batching::Judge;
 use self::channels::Channels;
 pub(crate) use self::clock::wall_allowance_ms;
+use self::feeder::Feeder;
+use self::learner::Learner;
 use self::ledger::Ledger;
 use self::pace::Pace;
 use self::pool::Pool;
 use self::probes::Probes;
+use self::vote_log::VoteLog;
 use crate::application::Application;
-use crate::checkpoint::{Checkpoints, Signers};
+use crate::blackbox::{Backlog, BlackBox};
+use crate::checkpoint::Checkpoints;
 use crate::crypto::{PublicKey, Signer};
 use crate::execution::Executor;
 use crate::genesis::Genesis;
 use crate::level::{Level, Support};
+use crate::lineage::{Lineage, Role};
 use crate::node::{Envelope, Links, Peer, Replica, Stage, TICK};
-use crate::outbox::{Fault, Offence, Outbox};
-use crate::pbft::{Backlog, Pbft};
+use crate::outbox::{Offence, Outbox};
 use crate::pulse::Pulse;
-use crate::registry::{standing, welcome};
+use crate::registry::standing;
 use crate::routes::Routes;
 use crate::storage::{Log, Result, Space, Store};
-use crate::types::{GroupId, Interval, Now, ReplicaIndex, Seq};
+use crate::types::{Interval, Now, ReplicaIndex, Seq};
 
 /// What an agreement replica starts from.
 pub struct Setup {
     pub genesis: Genesis,
-    /// Its key must be in the genesis.
+    /// With a key that no era has, the replica is a learner.
     pub signer: Signer,
     pub store: Box<dyn Store>,
     pub log: Box<dyn Log>,
     /// What the log held when it was opened.
     pub records: Vec<Bytes>,
-    /// Runs only in Spider-0E.
+    /// It runs only in Spider-0E. Elsewhere it only checks the settings of a new era.
     pub application: Box<dyn Application>,
     /// The one-time permission to start a history. It counts only with an empty log and store, and is synced before
     /// `open` returns. Without it, an empty log means that the replica rebuilds from its peers before it votes.
@@ -69,22 +81,31 @@ pub struct Setup {
 
 struct Agreement {
     signer: Signer,
-    me: ReplicaIndex,
+    /// Its seat in the ledger's era.
+    me: Option<ReplicaIndex>,
     nonce: u64,
     store: Box<dyn Store>,
-    pbft: Pbft,
+    log: VoteLog,
+    order: Box<dyn BlackBox>,
+    lineage: Lineage,
     ledger: Ledger,
-    /// Only in Spider-0E.
+    /// The application is in the first in Spider-0E, and otherwise in the second.
     executor: Option<Executor>,
+    idle_application: Option<Box<dyn Application>>,
     pool: Pool,
     channels: Channels,
+    feeder: Feeder,
     checkpoints: Checkpoints,
     /// This replica's checkpoints after the stable one.
     unstable: Vec<Seq>,
-    /// The directory's version, and the directory with this replica's signature.
-    directory: (u64, Message),
+    /// The directory's version and, for a member, the directory with its signature.
+    directory: Option<(u64, Option<Message>)>,
     routes: Routes,
     links: Links,
+    linked: BTreeSet<PublicKey>,
+    /// The newest era has no checkpoint of its own yet, so those that have left are sources too.
+    has_leavers: bool,
+    sources: Vec<PublicKey>,
     out: Outbox,
     backlog: Backlog,
     probes: Probes,
@@ -92,141 +113,114 @@ struct Agreement {
     pulse: Pulse,
     support: Support,
     proposed_at: Option<Duration>,
+    /// When the ledger or the chain last moved.
+    progressed_at: Duration,
     tick: Interval,
-    rejoin_timer: Interval,
+    /// Paces its `Rejoin` or its `Ready`.
+    own_entry_timer: Interval,
     wake_at: Duration,
 }
 
 pub fn open(setup: Setup, now: Now) -> Result<Box<dyn Replica>> {
     let Setup { genesis, signer, mut store, log, records, application, first_start, nonce } = setup;
-    let me = genesis.index_of(&signer.public_key()).expect("an agreement replica's key is in the genesis");
-    let mut out = Outbox::default();
     if records.is_empty() && store.checkpoints().is_empty() && genesis.level() > store.level() {
         store.raise_level(genesis.level())?;
     }
+    let (lineage, now) = (Lineage::open(&genesis, &signer, &mut *store)?, now.monotonic);
     let ledger = Ledger::load(&genesis, &signer, &*store)?;
-    let executor = genesis.hosts_application().then(|| Executor::open(&genesis, application, &*store)).transpose()?;
-    let mut checkpoints = Checkpoints::open(signer.clone(), &*store)?;
-    checkpoints.join(Signers::agreement(&genesis), &*store, &mut out);
+    let (executor, idle_application) = match genesis.hosts_application() {
+        true => (Some(Executor::open(&genesis, application, &*store)?), None),
+        false => (None, Some(application)),
+    };
+    let checkpoints = Checkpoints::open(signer.clone(), &*store)?;
     let unstable = store.checkpoints().iter().map(|id| id.seq).filter(|seq| *seq > checkpoints.stable_seq()).collect();
-
-    let starts_history = first_start && records.is_empty() && ledger.seq() == Seq(0);
-    let mut pbft = Pbft::new(genesis.clone(), signer.clone(), me, log, ledger.seq(), now.monotonic);
-    pbft.recover(Checkpoints::noted(&*store)?.map(|stable| (stable.id.seq, stable.certificate)), records, &mut out)?;
-    if starts_history {
-        pbft.start_voting(now.monotonic, 0, &mut out);
-        pbft.sync_deliveries()?;
-    } else if !pbft.is_voting() {
-        tracing::warn!("this replica has no record of its votes, so it rebuilds from its peers before it votes again");
-    }
+    let starts_history = first_start && records.is_empty() && ledger.seq() == Seq(0) && lineage.genesis.era() == 0;
     let mut replica = Agreement {
-        probes: Probes::new(now.monotonic, genesis.clone(), me, ledger.head.elapsed_ms),
-        pace: Pace::new(now.monotonic, genesis.parameters()),
-        pulse: Pulse::new(now.monotonic, genesis.parameters()),
+        order: Box::new(Learner::new(ledger.genesis.clone(), ledger.seq())),
+        probes: Probes::new(now, ledger.genesis.clone(), None, ledger.head.elapsed_ms),
+        pace: Pace::new(now, genesis.parameters()),
+        pulse: Pulse::new(now, genesis.parameters()),
         support: Support::new(&signer),
         signer,
-        me,
+        me: None,
         nonce,
         store,
-        pbft,
+        log: VoteLog::open(log, records)?,
+        lineage,
         ledger,
         executor,
+        idle_application,
         pool: Pool::new(),
         channels: Channels::default(),
+        feeder: Feeder::default(),
         checkpoints,
         unstable,
-        directory: Default::default(),
+        directory: None,
         routes: Routes::default(),
         links: Links::default(),
-        out,
+        linked: BTreeSet::new(),
+        has_leavers: false,
+        sources: Vec::new(),
+        out: Outbox::default(),
         backlog: Backlog::default(),
         proposed_at: None,
+        progressed_at: now,
         tick: Interval::new(TICK),
-        rejoin_timer: Interval::new(5 * TICK),
-        wake_at: now.monotonic,
+        own_entry_timer: Interval::new(5 * TICK),
+        wake_at: now,
     };
     replica.mark_level()?;
-    replica.follow_registry(now.monotonic);
+    replica.out.era = replica.ledger.genesis.era();
+    replica.join_checkpoints();
+    replica.open_black_box(now)?;
+    if starts_history {
+        replica.order.start_voting(now, 0, &mut replica.out);
+    } else if replica.me.is_some() && replica.role() == Role::Member && !replica.order.is_voting() {
+        tracing::warn!("this replica has no record of its votes, so it rebuilds from its peers before it votes again");
+    }
+    replica.order.sync_deliveries()?;
     Ok(Box::new(replica))
 }
 
 impl Agreement {
-    fn on_replica(&mut self, now: Now, from: PublicKey, message: message::Kind) -> std::result::Result<(), Fault> {
-        use message::Kind;
-        let (peer, out) = (Peer::Replica(from), &mut self.out);
-        match (message, self.ledger.genesis.index_of(&from).filter(|replica| *replica != self.me)) {
-            (Kind::Consensus(consensus), Some(replica)) => {
-                self.pbft.handle(now, replica, consensus.kind.ok_or(Offence::Malformed)?, out)?;
-            }
-            (Kind::Checkpoint(certificate), Some(_)) => {
-                self.checkpoints.on_checkpoint(from, certificate, |_| None, out)?
-            }
-            (Kind::AskCheckpoint(known), Some(_)) => self.checkpoints.on_ask_checkpoint(peer, Seq(known), out),
-            (Kind::AskCheckpoint(known), None) => self.show_proof(from, known)?,
-            (Kind::Probe(probe), Some(replica)) => {
-                self.probes.handle(now, replica, probe, self.ledger.ordered_level(), out);
-                self.mark_level()?;
-            }
-            (Kind::AskChunk(digest), Some(_)) => self.checkpoints.on_ask_chunk(peer, &digest, &*self.store, out)?,
-            (Kind::Chunk(chunk), Some(_)) => self.checkpoints.on_chunk(from, chunk, &mut *self.store)?,
-            (Kind::RequestChannel(channel), None) => self.on_request_channel(now.monotonic, from, channel)?,
-            (Kind::CommitChannel(channel), _) => {
-                let pair = self.channels.get_mut(GroupId(channel.group)).ok_or(Offence::Unexpected)?;
-                pair.commits.handle(now.monotonic, &from, channel.kind.ok_or(Offence::Malformed)?, out)?;
-            }
-            (Kind::Order(entry), _) => self.on_order(now.monotonic, from, &entry)?,
-            (Kind::AskDirectory(known), None) => self.show_directory(peer, known),
-            _ => return Err(Offence::Unexpected.into()),
-        }
-        Ok(())
-    }
-
-    fn on_client(
-        &mut self,
-        now: Now,
-        peer: Peer,
-        key: PublicKey,
-        message: message::Kind,
-    ) -> std::result::Result<(), Fault> {
-        use message::Kind;
-        let client = self.ledger.clients.get(&key);
-        // Before the first batch there is no birth for a session, and a replica that rebuilds may be far behind.
-        let is_serving = self.is_serving() && self.ledger.seq() > Seq(0);
-        match message {
-            Kind::AskStatus(_) if self.out.has_room(peer) => {
-                self.out.answer_bulk(peer, Kind::Status(self.status(now)?))
-            }
-            Kind::AskDirectory(known) => self.show_directory(peer, known),
-            Kind::Hello(hello) => {
-                if is_serving {
-                    self.out.answer(peer, welcome(client, self.ledger.seq(), self.pulse.still_ms(now.monotonic)));
-                }
-                self.routes.add(peer, key, hello.instance);
-                self.show_directory(peer, hello.directory_version);
-            }
-            Kind::Request(_) | Kind::Query(_) if !is_serving => {}
-            Kind::Request(signed) => self.on_request(now.monotonic, peer, key, &signed)?,
-            Kind::Query(query) => {
-                let executor = self.executor.as_mut().ok_or(Offence::Unexpected)?;
-                executor.on_query(now.monotonic, &*self.store, (peer, key), query, &mut self.out)?;
-            }
-            other => {
-                let executor = self.executor.as_ref().ok_or(Offence::Unexpected)?;
-                let state = (&mut self.checkpoints, &mut *self.store as &mut dyn Store);
-                executor.on_backup_message(now.monotonic, (peer, key), other, state, &mut self.out)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn show_directory(&mut self, peer: Peer, known: u64) {
-        if known < self.directory.0 && self.out.has_room(peer) {
-            self.out.answer_bulk(peer, self.directory.1.clone());
-        }
-    }
-
     fn is_serving(&self) -> bool {
-        self.pbft.is_voting() && self.checkpoints.is_usable()
+        self.order.is_voting() && self.is_current() && self.checkpoints.is_usable()
+    }
+
+    /// What was sent to this replica may have been lost, with a link or because it was in another era.
+    fn greet(&mut self, key: PublicKey) {
+        if let Some(replica) = self.ledger.genesis.index_of(&key) {
+            self.order.connected(replica, &mut self.out);
+            self.probes.connected(replica);
+        } else if let Some(pair) = self.channels.of_member(&key) {
+            pair.requests.connected();
+            return pair.commits.connected(&key);
+        }
+        self.checkpoints.connected(&key);
+    }
+
+    /// Takes part in the ordering, while the ledger is in the newest era.
+    fn take_part(&mut self, now: Now) -> Result<()> {
+        let clock = now.monotonic;
+        self.vote(now)?;
+        if self.deliver(clock)? {
+            self.wake_at = clock;
+        }
+        if self.tick.fire(clock) {
+            self.run_timers(clock);
+        }
+        if self.checkpoints.is_usable() {
+            self.rejoin(clock);
+            self.offer_readiness(clock)?;
+        }
+        self.probes.flush(now, self.ledger.ordered_level(), &mut self.out);
+        self.judge_pace(clock);
+        let term = self.order.term();
+        self.order.tick(clock, self.backlog, &mut self.out);
+        if self.order.term() != term {
+            self.wake_at = clock;
+        }
+        Ok(())
     }
 
     fn run_timers(&mut self, now: Duration) {
@@ -238,18 +232,18 @@ impl Agreement {
 
     /// Casts the votes that have become possible, and syncs them.
     fn vote(&mut self, now: Now) -> Result<()> {
-        let (has_window, leader) = (self.has_window(), self.pbft.leader().unwrap_or(self.me));
+        let (has_window, leader) = (self.has_window(), self.order.leader().unwrap_or_default());
         let (ledger, pool, signer) = (&self.ledger, &mut self.pool, &self.signer);
         let (clock, due) = (&self.probes.clock, self.wake_at);
         let mut judge =
             Judge { now: now.monotonic, ledger, pool, signer, leader, has_window, clock, due, saw_bad_time: false };
-        self.pbft.advance(now, &mut |candidate| judge.judge(candidate), &mut self.out);
+        self.order.advance(now, &mut |candidate| judge.judge(candidate), &mut self.out);
         self.wake_at = judge.due;
         if judge.saw_bad_time {
             self.out.blame(ledger.genesis.agreement_keys()[leader], Offence::BadTimestamp);
         }
         self.propose(now);
-        if self.pbft.sync()? && self.probes.times_sync(now.monotonic) {
+        if self.order.sync()? && self.probes.times_sync(now.monotonic) {
             self.wake_at = now.monotonic;
         }
         Ok(())
@@ -258,24 +252,14 @@ impl Agreement {
 
 impl Replica for Agreement {
     fn handle(&mut self, now: Now, from: Peer, message: Message) -> Result<()> {
-        let handled = match (message.kind, from) {
-            // A later release may know more kinds.
-            (None, _) => Err(Offence::Unexpected.into()),
-            (Some(message), Peer::Replica(key)) => self.on_replica(now, key, message),
-            (Some(message), Peer::Client { key, .. }) => self.on_client(now, from, key, message),
-        };
+        let handled = self.on_message(now, from, message);
         self.out.settle(from, handled)
     }
 
     fn connected(&mut self, _now: Now, peer: Peer) {
-        let Peer::Replica(key) = peer else { return };
-        if let Some(replica) = self.ledger.genesis.index_of(&key) {
-            self.pbft.connected(replica, &mut self.out);
-            self.probes.connected(replica);
-            self.checkpoints.connected(&key);
-        } else if let Some(pair) = self.channels.of_member(&key) {
-            pair.requests.connected();
-            pair.commits.connected(&key);
+        if let Peer::Replica(key) = peer {
+            self.linked.insert(key);
+            self.greet(key);
         }
     }
 
@@ -288,8 +272,10 @@ impl Replica for Agreement {
             self.executor.iter_mut().for_each(|executor| executor.forget(peer));
             return self.routes.remove(peer);
         };
+        self.linked.remove(&key);
+        self.feeder.forget(&key);
         if let Some(replica) = self.ledger.genesis.index_of(&key) {
-            self.pbft.disconnected(now.monotonic, replica);
+            self.order.disconnected(now.monotonic, replica);
             self.probes.disconnected(replica);
         } else if let Some(pair) = self.channels.of_member(&key) {
             pair.requests.disconnected(&key);
@@ -304,24 +290,16 @@ impl Replica for Agreement {
         self.poll_checkpoints(clock)?;
         // What is decided by now rests on synced votes. Delivering it first spares the votes that nobody needs.
         self.deliver(clock)?;
-        self.vote(now)?;
-        if self.deliver(clock)? {
-            self.wake_at = clock;
+        self.feeder.flush(self.ledger.seq(), &*self.order, &mut self.out);
+        self.follow_eras(clock)?;
+        if self.is_current() {
+            self.take_part(now)?;
         }
-        if self.tick.fire(clock) {
-            self.run_timers(clock);
-        }
-        if !self.pbft.is_voting() && self.checkpoints.is_usable() {
-            self.rejoin(clock);
-        }
-        self.probes.flush(now, self.ledger.ordered_level(), &mut self.out);
-        self.judge_pace(clock);
-        let term = self.pbft.term();
-        self.pbft.tick(clock, self.backlog, &mut self.out);
-        if self.pbft.term() != term {
-            self.wake_at = clock;
-        }
-        self.checkpoints.flush(clock, self.ledger.seq(), &[], &mut *self.store, &mut self.out);
+        // One that has left fetches nothing.
+        let applied =
+            if matches!(self.role(), Role::Leaver | Role::Retired) { Seq(u64::MAX) } else { self.ledger.seq() };
+        self.checkpoints.flush(clock, applied, &self.sources, &mut *self.store, &mut self.out);
+        self.feeder.flush(self.ledger.seq(), &*self.order, &mut self.out);
         if self.checkpoints.is_usable() {
             if self.channels.feed(clock, &self.ledger, self.store.state(Space::Protocol), &mut self.out)? {
                 self.wake_at = clock;
@@ -329,7 +307,7 @@ impl Replica for Agreement {
             self.executor.iter_mut().try_for_each(|executor| executor.flush(clock, &*self.store, &mut self.out))?;
         }
         self.channels.flush(clock, &mut self.out);
-        self.pbft.sync()?;
+        self.order.sync()?;
         Ok(self.out.take())
     }
 
@@ -357,11 +335,19 @@ impl Replica for Agreement {
         self.out.take_timings()
     }
 
+    fn genesis(&self) -> Option<&Genesis> {
+        Some(&self.lineage.genesis)
+    }
+
+    fn is_retired(&self) -> bool {
+        self.role() == Role::Retired
+    }
+
     fn resign(&mut self, _now: Now) {
-        self.pbft.resign();
+        self.order.resign();
     }
 
     fn has_resigned(&self) -> bool {
-        self.pbft.has_resigned()
+        !self.is_current() || self.order.has_resigned()
     }
 }

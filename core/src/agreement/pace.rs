@@ -10,12 +10,12 @@ use spider_proto::{Parameters, message};
 use super::Agreement;
 use super::batching::LINGER;
 use super::grievance::Grievance;
+use crate::blackbox::Backlog;
 use crate::canary::Canary;
 use crate::crypto::PublicKey;
 use crate::level::Rule;
 use crate::limits::KIB;
 use crate::node::TICK;
-use crate::pbft::Backlog;
 
 /// An entry may wait for a batch in flight and then for its own, each of which takes under two steps. It has waited
 /// for half of these when the leader is shown it.
@@ -47,14 +47,14 @@ impl Pace {
 
 impl Agreement {
     fn other_leader(&self) -> Option<PublicKey> {
-        let leader = self.pbft.leader().filter(|leader| *leader != self.me)?;
+        let leader = self.order.leader().filter(|leader| Some(*leader) != self.me)?;
         Some(self.ledger.genesis.agreement_keys()[leader])
     }
 
     /// Shows the leader the entries that have waited for `age`, unless it was shown them within `again`.
     fn show_leader(&mut self, now: Duration, age: Duration, again: Duration) {
         let (Some(leader), ledger) = (self.other_leader(), &self.ledger) else { return };
-        for entry in self.pool.show(now, self.pbft.term(), (age, again), |entry| ledger.may_order(entry)) {
+        for entry in self.pool.show(now, self.order.term(), (age, again), |entry| ledger.may_order(entry)) {
             self.out.send(leader, message::Kind::Order(entry));
         }
     }
@@ -74,7 +74,7 @@ impl Agreement {
         let backlog = Backlog {
             next_since,
             oldest_since: self.pool.iter().map(|waiting| waiting.since).min(),
-            is_paused: ledger.is_full() && next_since.is_none(),
+            is_paused: ledger.is_full() && next_since.is_none() && !ledger.needs_filler(ledger.seq() + 1),
             is_too_slow: self.backlog.is_too_slow,
         };
         self.show_leader(now, timeout / 3, timeout / 3);
@@ -88,14 +88,14 @@ impl Agreement {
     }
 
     pub(super) fn judge_pace(&mut self, now: Duration) {
-        let (term, elapsed_ms) = (self.pbft.term(), self.ledger.head.elapsed_ms);
+        let (term, elapsed_ms) = (self.order.term(), self.ledger.head.elapsed_ms);
         let (since, was_ms) = std::mem::replace(&mut self.pace.judged, (now, elapsed_ms));
         if std::mem::replace(&mut self.pace.term, term) != term {
             self.pace.requests.new_leader(now);
             self.pace.time.new_leader(now);
         }
         // The debts rest while this replica cannot tell, and nothing that the leader does clears them.
-        let can_tell = self.other_leader().is_some() && self.has_window() && !self.pbft.is_behind();
+        let can_tell = self.other_leader().is_some() && self.has_window() && !self.order.is_behind();
         let can_tell = can_tell && !self.ledger.is_full();
         // A longer gap between two flushes is this replica's own.
         let passed = if can_tell { now.saturating_sub(since).min(2 * TICK) } else { Duration::ZERO };
@@ -116,7 +116,7 @@ impl Agreement {
     /// how long it may take.
     fn press_oldest(&mut self, now: Duration) -> Option<(Duration, Duration)> {
         let oldest = self.pool.iter().next()?;
-        let (since, shown, good) = (oldest.since, oldest.shown_in(self.pbft.term()), self.good_time(now)?);
+        let (since, shown, good) = (oldest.since, oldest.shown_in(self.order.term()), self.good_time(now)?);
         let (age, allowed) = (good * self.pace.requests.factor() / 2, good * self.pace.requests.factor());
         if since + age <= now {
             self.show_leader(now, age, Duration::MAX);

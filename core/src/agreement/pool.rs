@@ -100,7 +100,7 @@ impl Pool {
         self.get(entry.id().0).is_some_and(|waiting| waiting.wire == entry.to_wire())
     }
 
-    /// Proofs and rejoins are few, and always have room.
+    /// Proofs, rejoins and `Ready`s are few, and always have room.
     pub fn check_room(&self, source: Source, entry: &Entry) -> Result<(), Offence> {
         let fits = charge(source, entry).is_none_or(|(source, client, bytes)| match source {
             Source::Replica(_) => self.budget.held_by(source) + bytes <= ROOM_OF_A_REPLICA,
@@ -141,6 +141,15 @@ impl Pool {
         let waiting = self.queue.remove(&self.places.insert(origin, self.arrivals)?)?;
         self.queue.insert(self.arrivals, waiting);
         None
+    }
+
+    /// Requests and proofs go on waiting in a new era, whose leader has owed nothing so far.
+    pub fn carry_over(&mut self, now: Duration) {
+        let of_members = self.places.keys().filter(|origin| matches!(origin, Origin::Replica(_) | Origin::Seat(_)));
+        of_members.copied().collect::<Vec<_>>().into_iter().for_each(|origin| drop(self.remove(origin)));
+        for waiting in self.queue.values_mut() {
+            (waiting.since, waiting.shown, waiting.proposed_in) = (now, None, None);
+        }
     }
 
     /// Keeps `span` from counting toward the age of these entries.

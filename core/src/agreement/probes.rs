@@ -29,7 +29,8 @@ struct Other {
 
 pub struct Probes {
     genesis: Genesis,
-    me: ReplicaIndex,
+    /// Unset for a learner, which only keeps its clock.
+    me: Option<ReplicaIndex>,
     pub clock: AgreedClock,
     others: Vec<Other>,
     /// How long this replica takes to sync a vote, and when the flush that is being timed began.
@@ -44,7 +45,7 @@ fn smooth(mean: Duration, sample: Duration) -> Duration {
 }
 
 impl Probes {
-    pub fn new(now: Duration, genesis: Genesis, me: ReplicaIndex, elapsed_ms: u64) -> Self {
+    pub fn new(now: Duration, genesis: Genesis, me: Option<ReplicaIndex>, elapsed_ms: u64) -> Self {
         let other = |_| Other {
             clock: None,
             wall_offset_ms: None,
@@ -79,7 +80,7 @@ impl Probes {
     pub fn stamp_ms(&self, now: Duration, is_next: bool) -> u64 {
         let own = self.clock.limit_ms(now, is_next);
         let limit = |replica: ReplicaIndex| match self.others[replica].clock {
-            _ if replica == self.me => own,
+            _ if Some(replica) == self.me => own,
             clock => clock.map_or(0, |clock| clock.limit_ms(now, is_next).min(own)),
         };
         let (limits, quorums) = ((0..self.others.len()).map(limit).collect::<Vec<_>>(), self.genesis.quorums());
@@ -102,7 +103,7 @@ impl Probes {
     }
 
     pub fn flush(&mut self, now: Now, level: Level, out: &mut Outbox) {
-        for replica in (0..self.others.len()).filter(|replica| *replica != self.me) {
+        for replica in (0..self.others.len()).filter(|replica| self.me.is_some_and(|me| me != *replica)) {
             let other = &mut self.others[replica];
             let period = if other.clock.is_some() || level.has(Rule::Stamps) { PERIOD } else { PERIOD_FOR_THE_SILENT };
             if other.asked.is_none_or(|asked| asked + period <= now.monotonic) {
@@ -145,7 +146,7 @@ impl Probes {
             let overdue = other.unanswered.map_or(Duration::ZERO, |since| now.saturating_sub(since));
             other.round_trip.map_or(Duration::MAX, |mean| mean.max(overdue))
         };
-        let others = self.others.iter().enumerate().filter(|(replica, _)| *replica != self.me);
+        let others = self.others.iter().enumerate().filter(|(replica, _)| Some(*replica) != self.me);
         let round_trip = vouched(others.map(|(_, other)| round_trip(other)), self.genesis.faults())?;
         (round_trip < Duration::MAX).then(|| round_trip + self.sync)
     }

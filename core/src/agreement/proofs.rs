@@ -1,8 +1,8 @@
 //! The checkpoints that groups have proved: which of them count, and whether they agree.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use spider_proto::{Certificate, CheckpointClaim, Dispute};
+use spider_proto::{Certificate, CheckpointClaim, Dispute, Parameters};
 
 use super::history::numbered_key;
 use super::ledger::Ledger;
@@ -10,6 +10,7 @@ use crate::checkpoint::Certified;
 use crate::crypto::{Digest, encode};
 use crate::level::Rule;
 use crate::outbox::detach_message;
+use crate::registry::Groups;
 use crate::storage::{ReadState, Result, State, load_table};
 use crate::types::{GroupId, Seq};
 
@@ -46,6 +47,26 @@ impl Proofs {
 
     fn witnesses_of(&self, seq: Seq) -> impl Iterator<Item = (GroupId, Digest)> {
         self.witnesses.range((seq, GroupId(0))..=(seq, GroupId(u64::MAX))).map(|((_, group), digest)| (*group, *digest))
+    }
+
+    /// The checkpoint after which the history has to stay. With two witnesses and three regions, whoever falls behind it
+    /// needs two others that agree on it.
+    pub fn required(&self, groups: &Groups, parameters: &Parameters) -> Option<Seq> {
+        let required = groups.required()?;
+        if parameters.checkpoint_witnesses < 2 {
+            return Some(required);
+        }
+        let regions = |ids: &mut dyn Iterator<Item = GroupId>| {
+            let active = ids.filter_map(|id| groups.get(id)).filter(|(group, _)| group.active);
+            active.map(|(group, _)| &group.region).collect::<BTreeSet<_>>().len()
+        };
+        if regions(&mut groups.iter().map(|(group, _)| GroupId(group.id))) < 3 {
+            return Some(required);
+        }
+        let is_matched = |((seq, _), digest): &(&(Seq, GroupId), &Digest)| {
+            regions(&mut self.witnesses_of(*seq).filter(|(_, other)| other == *digest).map(|(group, _)| group)) >= 2
+        };
+        Some(self.witnesses.iter().rev().find(is_matched).map_or(Seq(0), |((seq, _), _)| required.min(*seq)))
     }
 
     pub fn trim(&mut self, state: &mut dyn State, history_start: u64) {

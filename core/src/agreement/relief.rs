@@ -23,7 +23,7 @@ impl Ledger {
     pub fn relieves(&self, entry: &Entry) -> bool {
         self.is_pending(entry)
             && match entry {
-                Entry::Proof(_) => true,
+                Entry::Proof(_) | Entry::Ready(..) => true,
                 Entry::Request(request) => self.command_of(request).is_some_and(|(by, kind)| self.helps(by, &kind)),
                 Entry::Rejoin(..) => false,
             }
@@ -49,7 +49,7 @@ impl Ledger {
                 matches!(self.groups.check_remove(by, of, Seq(self.head.history_start)), Ok(Some(_)))
             }
             Kind::RemoveClient(of) => has_reserve && matches!(self.clients.check_remove(by, &of.name), Ok(Some(_))),
-            Kind::SetZ(_) | Kind::SetAddress(_) => false,
+            Kind::SetZ(_) | Kind::SetAddress(_) | Kind::ProposeEra(_) | Kind::CancelEra(_) => false,
             _ => return false,
         };
         let is_early = self.head.seq < self.head.full_since + self.genesis.parameters().pipeline + RESERVE_BATCHES;

@@ -34,6 +34,7 @@ impl Ledger {
         }
         let digest =
             Digest::parse(digest).ok_or_else(|| Refusal::new(RefusalCode::Invalid, "a digest has 32 bytes"))?;
+        self.check_no_change()?;
         // Level 1 keeps no record of when it was written to.
         let last_write = self.head.written_seq.max(self.head.raise.map_or(0, |raise| raise.after_seq));
         if self.head.written && !untouched_at.is_some_and(|seq| (last_write..=self.head.seq).contains(&seq)) {

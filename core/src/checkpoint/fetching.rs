@@ -14,6 +14,8 @@ use crate::types::Seq;
 
 /// A replica that makes no progress for this long, while its group has a later checkpoint, fetches that.
 const STALL: Duration = Duration::from_secs(1);
+/// Checkpoints that the store is still writing, at which the host waits for the disk.
+const MAX_BACKLOG: usize = 3;
 
 impl Checkpoints {
     /// Another group's word counts only then, so that no group can push a checkpoint on a healthy replica.
@@ -28,6 +30,11 @@ impl Checkpoints {
 
     pub fn is_fetching(&self) -> bool {
         self.transfer.is_some() || self.installing
+    }
+
+    /// Whether the host may go on to its next batch. A transfer that is complete needs the store to come to rest.
+    pub fn leave_room(&self, store: &dyn Store) -> bool {
+        store.backlog() < MAX_BACKLOG && !self.transfer.as_ref().is_some_and(Transfer::is_complete)
     }
 
     /// The paper's `fetch_cp`: get a checkpoint from `seq` on. `None` withdraws the need.
@@ -63,7 +70,7 @@ impl Checkpoints {
         self.repair(now, others, store, out);
         let Some(claims) = self.claims.as_ref().filter(|_| !self.installing) else { return };
         if !self.is_stranded() {
-            self.foreign.clear();
+            self.foreign = Default::default();
         }
         let own = self.certified.values().next_back();
         if self.progress.0 != applied || own.is_none_or(|own| own.id.seq <= applied) {
@@ -82,7 +89,7 @@ impl Checkpoints {
         self.transfer.take_if(|transfer| !is_useful(transfer.target.id));
         let is_enough =
             |one: &&Verified<Certified>| is_useful(one.id) && least.is_some_and(|least| one.id.seq >= least);
-        let newest = self.foreign.values().chain(own).filter(|one| is_useful(one.id)).max_by_key(|one| one.id.seq);
+        let newest = self.foreign.vouched().chain(own).filter(|one| is_useful(one.id)).max_by_key(|one| one.id.seq);
         match (&mut self.transfer, own.filter(is_enough).or(newest.filter(is_enough)), newest) {
             (None, Some(target), _) => {
                 tracing::info!(applied = applied.0, seq = target.id.seq.0, "fetching a checkpoint");

@@ -2,9 +2,12 @@
 
 mod claims;
 mod fetching;
+mod foreign;
+mod handover;
 mod intake;
 mod pins;
 mod repair;
+mod signers;
 mod transfer;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -12,11 +15,13 @@ use std::time::Duration;
 
 use spider_proto::{Certificate, Chunk, ReplicaStatus, message};
 
-pub use self::claims::{Certified, Signers};
+pub use self::claims::Certified;
 use self::claims::{Claim, Claims};
+use self::foreign::Witnesses;
 use self::intake::Intake;
 use self::pins::Pins;
 use self::repair::Repairs;
+pub use self::signers::{Foreign, Signers};
 use self::transfer::Transfer;
 use crate::crypto::{Digest, PublicKey, Signer, Verified, encode};
 use crate::node::Peer;
@@ -53,8 +58,7 @@ pub struct Checkpoints {
     claims: Option<Claims>,
     /// The newest certificates of this replica's group, and that of a checkpoint which it fetched.
     certified: BTreeMap<Seq, Verified<Certified>>,
-    /// The newest certificate of each other group, while this replica cannot go on without a checkpoint.
-    foreign: BTreeMap<GroupId, Verified<Certified>>,
+    foreign: Witnesses,
     stable: Option<Verified<Certified>>,
     /// No checkpoint before this one becomes stable.
     floor: Seq,
@@ -92,7 +96,7 @@ impl Checkpoints {
             certified: stable.iter().map(|stable| (stable.id.seq, stable.clone())).collect(),
             stable,
             floor: Seq(0),
-            foreign: BTreeMap::new(),
+            foreign: Witnesses::default(),
             superseded: VecDeque::new(),
             offers: BTreeMap::new(),
             signed: BTreeMap::new(),
@@ -124,9 +128,8 @@ impl Checkpoints {
 
     /// Names this replica's group, and signs what the store holds and the group has not yet certified.
     pub fn join(&mut self, signers: Signers, store: &dyn Store, out: &mut Outbox) {
-        let own = self.stable.as_ref().is_some_and(|stable| stable.group == signers.group);
-        let first = self.stable_seq() + u64::from(own);
         self.claims = Some(Claims::new(signers, &self.signer));
+        let first = self.settled_seq() + 1;
         store.checkpoints().into_iter().filter(|id| id.seq >= first).for_each(|id| self.sign(id, out));
     }
 
@@ -180,7 +183,7 @@ impl Checkpoints {
         &mut self,
         from: PublicKey,
         certificate: Certificate,
-        foreign: impl Fn(GroupId) -> Option<Signers>,
+        foreign: impl Fn(GroupId) -> Option<Foreign>,
         out: &mut Outbox,
     ) -> std::result::Result<(), Offence> {
         let unchecked = Certified::parse(certificate).ok_or(Offence::Malformed)?;
@@ -189,6 +192,11 @@ impl Checkpoints {
         let known = self.certified.get(&seq).filter(|known| known.group == unchecked.group);
         if known.is_some_and(|known| known.id != unchecked.id) {
             return Err(Offence::WrongCheckpoint);
+        }
+        // Menders do not know that a checkpoint ends an era, so they can have certified it as an ordinary one.
+        let known = known.filter(|known| known.is_handover || !unchecked.is_handover);
+        if known.is_none() && unchecked.era != claims.signers.era {
+            return Ok(());
         }
         if let Some(claim) = Claim::of(&unchecked) {
             if known.is_none()
@@ -206,11 +214,11 @@ impl Checkpoints {
             }
         } else if !self.is_stranded() {
             return Ok(());
-        } else if self.foreign.get(&unchecked.group).is_none_or(|known| known.id.seq < seq) {
-            let signers = foreign(unchecked.group).ok_or(Offence::Unexpected)?;
-            let certified = signers.verify(unchecked, &self.signer)?;
-            signers.note_signers(&certified, &mut self.signed);
-            self.foreign.insert(certified.group, certified);
+        } else if self.foreign.wants(&unchecked) {
+            let by = foreign(unchecked.group).ok_or(Offence::Unexpected)?;
+            let certified = by.signers.verify(unchecked, &self.signer)?;
+            by.signers.note_signers(&certified, &mut self.signed);
+            self.foreign.add(by, certified);
         }
         self.offers.insert(from, seq);
         Ok(())
@@ -253,9 +261,21 @@ impl Checkpoints {
         }
     }
 
-    /// The stable checkpoint, or the one before it if only another group has signed it.
+    /// Shows the certificates before the stable one too, for a replica that has to match another region's.
+    pub fn show_earlier(&self, to: Peer, known: Seq, out: &mut Outbox) {
+        let earlier = self.certified.range(known + 1..).take_while(|(seq, _)| **seq < self.stable_seq());
+        for (_, certified) in earlier.filter(|_| self.is_usable()) {
+            if out.has_room(to) {
+                out.answer_bulk(to, message::Kind::Checkpoint(certified.certificate.clone()));
+            }
+        }
+    }
+
+    /// The stable checkpoint, or the one before it if only another group has signed it, or if it lacks its handover.
     fn settled_seq(&self) -> Seq {
-        self.stable.as_ref().map_or(Seq(0), |stable| stable.id.seq.back(u64::from(!self.is_own(stable.group))))
+        let Some(stable) = &self.stable else { return Seq(0) };
+        let ends_era = self.claims.as_ref().is_some_and(|claims| claims.signers.end_at(stable.id.seq));
+        stable.id.seq.back(u64::from(!self.is_own(stable.group) || (ends_era && !stable.is_handover)))
     }
 
     pub fn on_ask_chunk(

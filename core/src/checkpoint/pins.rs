@@ -78,7 +78,7 @@ impl Checkpoints {
             }
         };
         self.pin(now, client, id.digest, store);
-        Ok(self.claims.as_ref().map(|claims| claims.sign_standing(id, &self.signer)))
+        Ok(self.claims.as_ref().and_then(|claims| claims.sign_standing(id, &self.signer)))
     }
 }
 

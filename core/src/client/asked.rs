@@ -22,16 +22,16 @@ impl Asked {
         Self { current, since: now, excused: 0, earlier: Vec::new() }
     }
 
-    /// The keys of a group that was removed are nobody's care any more, so its word no longer counts.
+    /// The keys of a group that was removed, or of an era that has ended, are nobody's care any more.
     pub fn group_of(&self, replica: &PublicKey, groups: &Groups) -> Option<&Target> {
         let mut all = [&self.current].into_iter().chain(&self.earlier);
-        all.find(|group| group.keys.contains(replica) && groups.is_listed(group.id))
+        all.find(|group| group.keys.contains(replica) && groups.is_listed(group))
     }
 
     /// Turns to the group that is now chosen. Returns whether that is another.
     pub fn follow(&mut self, now: Duration, purpose: Purpose, groups: &Groups) -> bool {
-        let Some(chosen) = groups.target(purpose).filter(|chosen| chosen.id != self.current.id) else { return false };
-        self.earlier.retain(|earlier| earlier.id != chosen.id && groups.is_listed(earlier.id));
+        let Some(chosen) = groups.target(purpose).filter(|chosen| !chosen.is(&self.current)) else { return false };
+        self.earlier.retain(|earlier| !earlier.is(chosen) && groups.is_listed(earlier));
         self.earlier.push(std::mem::replace(&mut self.current, chosen.clone()));
         (self.since, self.excused) = (now, 0);
         true

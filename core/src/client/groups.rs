@@ -8,9 +8,10 @@ use spider_proto::{Certificate, Hello, Member, Refusal, Welcome, message};
 use super::welcomes::Welcomes;
 use crate::crypto::{PublicKey, Signer};
 use crate::genesis::Genesis;
+use crate::level::Level;
 use crate::outbox::{Offence, Outbox, detach_message};
 use crate::quorum::execution_faults;
-use crate::registry::{DirectoryTracker, agreement_members, member_keys};
+use crate::registry::{DirectoryTracker, labelled, member_keys};
 use crate::types::{GroupId, Seq};
 
 const HELLO_PERIOD: Duration = Duration::from_secs(2);
@@ -40,9 +41,17 @@ pub(super) enum Purpose {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Target {
     pub id: GroupId,
+    /// Of the agreement group's members. Replies are counted within one.
+    era: u64,
     pub keys: Vec<PublicKey>,
     pub faults: usize,
     is_local: bool,
+}
+
+impl Target {
+    pub fn is(&self, other: &Self) -> bool {
+        (self.id, self.era) == (other.id, other.era)
+    }
 }
 
 #[derive(Default)]
@@ -61,7 +70,7 @@ struct Link {
 }
 
 pub(super) struct Groups {
-    genesis: Genesis,
+    pub genesis: Genesis,
     region: String,
     pub directory: DirectoryTracker,
     /// The agreement group, then every active group.
@@ -137,16 +146,29 @@ impl Groups {
         Ok(())
     }
 
+    pub fn on_chain(&mut self, handovers: &[Certificate], signer: &Signer) -> Result<(), Offence> {
+        let era = self.genesis.era();
+        let followed = self.genesis.follow(handovers, signer);
+        if self.genesis.era() > era {
+            // The new members are asked for their directory and their welcome at once.
+            self.links.values_mut().for_each(|link| link.greeted = None);
+            self.choices.iter_mut().for_each(|choice| _ = choice.avoided.remove(&GroupId::AGREEMENT));
+            self.follow_directory();
+        }
+        followed.map_err(|_| Offence::Unexpected)
+    }
+
     fn follow_directory(&mut self) {
         let (keys, faults) = (self.genesis.agreement_keys().to_vec(), self.genesis.faults());
         let active = self.directory.groups().iter().filter(|group| group.active).map(|group| Target {
             id: GroupId(group.id),
+            era: 0,
             keys: member_keys(group),
             faults: execution_faults(group.members.len()),
             is_local: group.region == self.region,
         });
-        self.targets =
-            [Target { id: GroupId::AGREEMENT, keys, faults, is_local: true }].into_iter().chain(active).collect();
+        let home = Target { id: GroupId::AGREEMENT, era: self.genesis.era(), keys, faults, is_local: true };
+        self.targets = [home].into_iter().chain(active).collect();
         self.list_members();
     }
 
@@ -154,8 +176,8 @@ impl Groups {
         let groups = self.directory.groups().iter().filter(|group| self.dialled.contains_key(&GroupId(group.id)));
         let mut members: Vec<Member> = groups.flat_map(|group| group.members.clone()).collect();
         if self.dialled.contains_key(&GroupId::AGREEMENT) {
-            members
-                .extend(agreement_members(&self.genesis, self.directory.get().map_or(&[], |(all, _)| &all.agreement)));
+            let (agreement, learners) = self.directory.home(&self.genesis);
+            members.extend(labelled(learners, "learner", &agreement).into_iter().chain(agreement));
         }
         if members != self.members.1 {
             self.members = (self.members.0 + 1, members);
@@ -171,8 +193,8 @@ impl Groups {
         self.candidates(purpose).iter().find(|target| Some(target.id) == self.choices[purpose as usize].group)
     }
 
-    pub fn is_listed(&self, group: GroupId) -> bool {
-        self.targets.iter().any(|target| target.id == group)
+    pub fn is_listed(&self, group: &Target) -> bool {
+        self.targets.iter().any(|target| target.is(group))
     }
 
     pub fn lacks_groups(&self) -> bool {
@@ -272,10 +294,12 @@ impl Groups {
         if self.dialled.extract_if(.., |_, until| *until <= now).count() > 0 || added {
             self.list_members();
         }
+        let directory_version = self.directory.version(&self.genesis);
+        let hello = Hello { instance, directory_version, level: Level::NEWEST.number() };
         let period = if is_eager { EAGER_HELLO_PERIOD } else { HELLO_PERIOD };
         for (&key, link) in self.links.iter_mut().filter(|(_, link)| link.greeted.is_none_or(|at| at + period <= now)) {
             link.greeted = Some(now);
-            out.send(key, message::Kind::Hello(Hello { instance, directory_version: self.directory.version() }));
+            out.send(key, message::Kind::Hello(hello));
         }
     }
 }

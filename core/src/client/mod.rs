@@ -63,7 +63,6 @@ struct Shared {
     floor: u64,
     instance: u64,
     sessions: u64,
-    session_idle: Duration,
 }
 
 impl Shared {
@@ -83,7 +82,6 @@ impl Shared {
 }
 
 pub struct Client {
-    genesis: Genesis,
     shared: Shared,
     /// Indexed by class.
     lanes: [Lanes; 4],
@@ -99,18 +97,18 @@ pub struct Client {
 impl Client {
     pub fn new(setup: Setup, now: Now) -> Self {
         let Setup { genesis, signer, region, instance } = setup;
+        let mut out = Outbox::default();
+        out.era = genesis.era();
         let shared = Shared {
             signer,
-            groups: Groups::new(genesis.clone(), region, now.monotonic),
+            groups: Groups::new(genesis, region, now.monotonic),
             tally: Tally::default(),
-            out: Outbox::default(),
+            out,
             floor: 0,
             instance,
             sessions: 0,
-            session_idle: Duration::from_millis(genesis.parameters().session_idle_ms),
         };
         Self {
-            genesis,
             shared,
             lanes: [Class::Writes, Class::Reads, Class::Commands, Class::Descriptions].map(Lanes::new),
             weak: WeakReads::default(),
@@ -196,6 +194,17 @@ impl Client {
                 }
                 self.is_stirred = true;
             }
+            Some(message::Kind::Chain(chain)) => {
+                if let Err(offence) = shared.groups.on_chain(&chain.handovers, &shared.signer) {
+                    shared.out.blame(from, offence);
+                }
+                (shared.out.era, self.is_stirred) = (shared.groups.genesis.era(), true);
+            }
+            Some(message::Kind::AskChain(known)) if shared.out.has_room(Peer::Replica(from)) => {
+                shared
+                    .out
+                    .answer_bulk(Peer::Replica(from), message::Kind::Chain(shared.groups.genesis.chain_after(known)));
+            }
             _ => shared.out.blame(from, Offence::Unexpected),
         }
     }
@@ -251,6 +260,11 @@ impl Client {
         (*version, members)
     }
 
+    /// The cluster as of the newest era that this client knows.
+    pub fn genesis(&self) -> &Genesis {
+        &self.shared.groups.genesis
+    }
+
     /// The newest directory that f+1 agreement replicas have signed, with their signatures.
     pub fn directory(&self) -> Option<(&Directory, &Certificate)> {
         self.shared.groups.directory.get()
@@ -268,7 +282,7 @@ impl Client {
 
     /// The replicas whose replies were outvoted, or malformed.
     pub fn offences(&self) -> Vec<proto::Offence> {
-        let agreement = agreement_members(&self.genesis, &[]);
+        let agreement = agreement_members(self.genesis(), &[]);
         let executors = self.shared.groups.directory.groups().iter().flat_map(|group| &group.members);
         self.shared.out.offences.report(agreement.iter().chain(executors))
     }

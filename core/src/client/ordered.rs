@@ -99,7 +99,7 @@ impl Lanes {
                 return Some(due);
             }
             let target = shared.admission(now, self.class.purpose(), &mut self.queue)?;
-            let rest = SESSION_REST.min(shared.session_idle / 4);
+            let rest = SESSION_REST.min(Duration::from_millis(shared.groups.genesis.parameters().session_idle_ms) / 4);
             self.resting.retain(|resting| now < resting.since + rest);
             let (session, counter) = match self.resting.pop() {
                 Some(resting) => (resting.session, resting.counter + 1),

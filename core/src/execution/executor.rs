@@ -20,7 +20,7 @@ use crate::crypto::{PublicKey, encode};
 use crate::genesis::Genesis;
 use crate::level::{Level, Rule};
 use crate::limits::{KIB, READ_RESULT_BUDGET, WRITE_RESULT_BUDGET};
-use crate::outbox::{Outbox, detach_message};
+use crate::outbox::{Outbox, detach, detach_message};
 use crate::registry::Clients;
 use crate::routes::Routes;
 use crate::storage::{Direction, MAX_VALUE_BYTES, Result, Space, Store, load};
@@ -34,6 +34,8 @@ const MAX_OUTCOME_BYTES: usize = MAX_VALUE_BYTES - KIB;
 pub struct Executor {
     application: Box<dyn Application>,
     wall_allowance_ms: u64,
+    /// Those that the application was made with.
+    first_settings: Bytes,
     pub(super) head: ExecutionHead,
     pub(super) revision: u64,
     clients: Clients,
@@ -49,7 +51,8 @@ impl Executor {
     pub fn open(genesis: &Genesis, application: Box<dyn Application>, store: &dyn Store) -> Result<Self> {
         let mut executor = Self {
             application,
-            wall_allowance_ms: wall_allowance_ms(genesis.parameters()),
+            wall_allowance_ms: wall_allowance_ms(genesis.first_parameters()),
+            first_settings: genesis.first_parameters().application.clone(),
             head: ExecutionHead::default(),
             revision: 0,
             clients: Clients::empty(CLIENT_TAG),
@@ -64,13 +67,20 @@ impl Executor {
 
     /// Takes up whatever state the store holds now.
     pub fn reload(&mut self, store: &dyn Store) -> Result<()> {
-        self.head = load(store.state(Space::Protocol), HEAD_KEY)?.unwrap_or_default();
+        let head = load(store.state(Space::Protocol), HEAD_KEY)?.unwrap_or_default();
+        if std::mem::replace(&mut self.head, head).settings != self.head.settings {
+            self.application.set_settings(self.head.settings.as_ref().unwrap_or(&self.first_settings));
+        }
         (self.awaits_adoption, self.is_touched) = (false, Cell::new(false));
         self.application.set_level(self.level());
         self.replies = Replies::load(store.state(Space::Protocol))?;
         self.clients = Clients::load(store.state(Space::Protocol), CLIENT_TAG)?;
         self.revision = self.application.revision(store.state(Space::Application))?;
         Ok(())
+    }
+
+    pub fn application(&self) -> &dyn Application {
+        &*self.application
     }
 
     pub fn seq(&self) -> Seq {
@@ -133,6 +143,9 @@ impl Executor {
                 step::Kind::Restore(restore) => {
                     self.awaits_adoption = restore.ended_seq != 0;
                     self.head.restore = (!restore.digest.is_empty()).then(|| detach_message(&restore));
+                }
+                step::Kind::Settings(settings) => {
+                    self.application.set_settings(self.head.settings.insert(detach(&settings)))
                 }
                 step::Kind::ForgetClient(key) => {
                     PublicKey::parse(&key)

@@ -123,7 +123,7 @@ impl Execution {
         key: PublicKey,
         signed: Signed,
     ) -> Result<(), Fault> {
-        let request = Request::parse(signed, &self.genesis)?;
+        let request = Request::parse(signed, &self.lineage.genesis)?;
         let is_for_us = |group| request.session.client == key && request.group == group;
         let membership = self.membership.as_mut().filter(|membership| is_for_us(membership.group));
         let forwarder = &mut membership.ok_or(Offence::Unexpected)?.forwarder;

@@ -13,8 +13,6 @@ use crate::level::{Level, Rule};
 use crate::storage::{Result, mark_level};
 use crate::types::{Position, Seq};
 
-/// Checkpoints that the store is still writing, at which execution waits for the disk.
-const MAX_BACKLOG: usize = 3;
 /// Caps the work of one flush while catching up.
 const MAX_EXECUTED_BYTES_AT_ONCE: usize = 1 << 20;
 
@@ -42,7 +40,7 @@ impl Execution {
         while self.membership.is_some()
             && !self.is_stopping
             && self.executor.is_ready(&mut self.checkpoints, &mut *self.store)
-            && self.store.backlog() < MAX_BACKLOG
+            && self.checkpoints.leave_room(&*self.store)
         {
             if bytes >= MAX_EXECUTED_BYTES_AT_ONCE {
                 self.wake_at = now;
@@ -54,7 +52,7 @@ impl Execution {
             bytes += message.len() + 1024;
             self.run(now, execute, message)?;
         }
-        let heartbeat = Duration::from_millis(self.genesis.parameters().heartbeat_ms);
+        let heartbeat = Duration::from_millis(self.lineage.genesis.parameters().heartbeat_ms);
         if self.executor.level().has(Rule::StoredTail) && (self.is_stopping || self.tail.ran_at + heartbeat <= now) {
             self.tail.store(&mut *self.store)?;
         }

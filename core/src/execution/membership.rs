@@ -12,10 +12,11 @@ use crate::irmc::{COMMITS, Layout, Receiver};
 use crate::level::Level;
 use crate::node::Peer;
 use crate::outbox::Fault;
-use crate::registry::{agreement_members, member_keys};
+use crate::registry::{labelled, member_keys};
 use crate::storage::{DIRECTORY_NOTE, Result, StorageError, decode_stored, mark_level};
 use crate::types::{GroupId, Interval, Position, ReplicaIndex, Seq};
 
+const LOST_AFTER_MS: u64 = 3000;
 const PROOF_PERIOD: Duration = Duration::from_secs(1);
 
 pub struct Membership {
@@ -47,7 +48,8 @@ impl Execution {
         let (Some(membership), out) = (&mut self.membership, &mut self.out) else { return };
         membership.commits.flush(now, out);
         membership.forwarder.flush(now, out);
-        let (agreement, newest) = (self.genesis.agreement_keys(), self.checkpoints.newest_own().map(|own| own.id.seq));
+        let (agreement, newest) =
+            (self.lineage.genesis.agreement_keys(), self.checkpoints.newest_own().map(|own| own.id.seq));
         if membership.look_for_proof.fire(now) {
             let saved = self.store.checkpoints().last().map(|id| id.seq);
             // The agreement group may have a certificate that a faulty member has kept from the others.
@@ -71,7 +73,8 @@ impl Execution {
     /// With the directory on its disk, a replica serves after a restart even if the home region is out of reach.
     pub(super) fn load_directory(&mut self, now: Duration) -> Result<()> {
         if let Some(bytes) = self.store.note(DIRECTORY_NOTE)? {
-            let offered = self.directory.offer(&decode_stored("the directory", bytes)?, &self.genesis, &self.signer);
+            let offered =
+                self.directory.load(&decode_stored("the directory", bytes)?, &self.lineage.genesis, &self.signer);
             offered.map_err(|_| StorageError::Damaged("the directory's signatures do not hold".into()))?;
         }
         self.follow_directory(now);
@@ -79,7 +82,7 @@ impl Execution {
     }
 
     pub(super) fn on_directory(&mut self, now: Duration, certificate: &Certificate) -> std::result::Result<(), Fault> {
-        if self.directory.offer(certificate, &self.genesis, &self.signer)?
+        if self.directory.offer(certificate, &self.lineage.genesis, &self.signer)?
             && let Some((level, adopted)) = self.directory.get().map(|(of, adopted)| (of.level, adopted.clone()))
         {
             mark_level(&mut *self.store, Level::new(level))?;
@@ -90,12 +93,37 @@ impl Execution {
         Ok(())
     }
 
-    /// While home is silent, its group's other members may know of a raise or a removal.
+    /// From now on only the new era's members are believed, on earlier batches too.
+    pub(super) fn on_chain(&mut self, now: Duration, handovers: &[Certificate]) -> std::result::Result<(), Fault> {
+        if !self.lineage.follow(handovers, &mut *self.store)? {
+            return Ok(());
+        }
+        let genesis = &self.lineage.genesis;
+        self.out.era = genesis.era();
+        self.pulse.set_parameters(genesis.parameters());
+        if let Some((membership, group)) =
+            self.membership.as_mut().zip(self.directory.group_of(&self.signer.public_key()))
+        {
+            membership.commits.change_senders(Layout::commits(genesis, group));
+            membership.forwarder.channel.change_receivers(Layout::requests(genesis, group));
+            (membership.proven, membership.offered) = (vec![Seq(0); genesis.quorums().size()], None);
+        }
+        self.routes.broadcast(&self.lineage.news().into(), &mut self.out);
+        self.update_links();
+        let known = self.links.known_keys();
+        self.out.offences.retain(|key| known.contains(key));
+        self.ask_for_directory(now);
+        Ok(())
+    }
+
+    /// While home is silent, other execution replicas may know of a raise, a removal or a new era.
     pub(super) fn ask_for_directory(&mut self, now: Duration) {
-        let (me, ask) = (self.signer.public_key(), message::Kind::AskDirectory(self.directory.version()));
+        let (me, ask) =
+            (self.signer.public_key(), message::Kind::AskDirectory(self.directory.version(&self.lineage.genesis)));
         let group = self.directory.group_of(&me).filter(|_| self.pulse.still_ms(now) > 0);
         let members = group.into_iter().flat_map(member_keys).filter(|member| *member != me);
-        let asked: Vec<_> = self.genesis.agreement_keys().iter().chain(&self.sources).copied().chain(members).collect();
+        let asked: Vec<_> =
+            self.lineage.genesis.agreement_keys().iter().chain(&self.sources).copied().chain(members).collect();
         self.out.multicast(&asked, ask);
     }
 
@@ -112,14 +140,14 @@ impl Execution {
         match self.directory.group_of(&self.signer.public_key()) {
             Some(group) if self.membership.is_none() => {
                 tracing::info!(group = group.name, incarnation = group.incarnation, "this replica is a member");
-                let mut commits = Receiver::new(Layout::commits(&self.genesis, group), &self.signer);
+                let mut commits = Receiver::new(Layout::commits(&self.lineage.genesis, group), &self.signer);
                 commits.move_window(COMMITS, Position(self.checkpoints.stable_seq().0) + 1);
                 self.checkpoints.join(Signers::execution(group), &*self.store, &mut self.out);
                 self.membership = Some(Membership {
                     group: GroupId(group.id),
                     commits,
-                    forwarder: Forwarder::new(Layout::requests(&self.genesis, group), &self.signer),
-                    proven: vec![Seq(0); self.genesis.quorums().size()],
+                    forwarder: Forwarder::new(Layout::requests(&self.lineage.genesis, group), &self.signer),
+                    proven: vec![Seq(0); self.lineage.genesis.quorums().size()],
                     offered: None,
                     offered_at: now,
                     saved: None,
@@ -135,14 +163,13 @@ impl Execution {
         self.update_links();
     }
 
-    /// Other groups are dialled only while a checkpoint is needed.
-    pub(super) fn choose_sources(&mut self) {
+    /// Other groups are dialled only while a checkpoint is needed, or home has fallen silent and may have moved.
+    pub(super) fn choose_sources(&mut self, now: Duration) {
+        let is_lost = self.pulse.still_ms(now) >= LOST_AFTER_MS;
         let own = self.membership.as_ref().map(|membership| membership.group.0);
-        let others = self
-            .directory
-            .groups()
-            .iter()
-            .filter(|group| group.active && Some(group.id) != own && self.checkpoints.needs_other_groups());
+        let others = self.directory.groups().iter().filter(|group| {
+            group.active && Some(group.id) != own && (is_lost || self.checkpoints.needs_other_groups())
+        });
         let sources: Vec<PublicKey> = others.flat_map(member_keys).collect();
         if sources != self.sources {
             self.sources = sources;
@@ -150,10 +177,11 @@ impl Execution {
         }
     }
 
-    /// It dials every agreement replica, and the later members of its group.
+    /// It dials every agreement replica and learner, and the later members of its group.
     fn update_links(&mut self) {
         let me = self.signer.public_key();
-        let agreement = agreement_members(&self.genesis, self.directory.get().map_or(&[], |(all, _)| &all.agreement));
+        let (mut agreement, learners) = self.directory.home(&self.lineage.genesis);
+        agreement.extend(labelled(learners, "learner", &agreement));
         let is_other = |member: &&Member| member.key != me.0[..];
         let everyone = || self.directory.groups().iter().flat_map(|group| &group.members).filter(is_other);
         let own = self.directory.group_of(&me).into_iter().flat_map(|group| &group.members);

@@ -18,11 +18,12 @@ pub(crate) use self::executor::Executor;
 use self::membership::Membership;
 use self::tail::Tail;
 use crate::application::Application;
-use crate::checkpoint::{Checkpoints, Signers};
+use crate::checkpoint::{Checkpoints, Foreign};
 use crate::crypto::{PublicKey, Signer};
 use crate::genesis::Genesis;
 use crate::irmc::COMMITS;
 use crate::level::{Level, Rule, Support};
+use crate::lineage::{Lineage, is_bound_to_era};
 use crate::node::{Envelope, Links, Peer, Replica, Stage, TICK};
 use crate::outbox::{Fault, Offence, Outbox};
 use crate::pulse::Pulse;
@@ -40,7 +41,7 @@ pub struct Setup {
 }
 
 struct Execution {
-    genesis: Genesis,
+    lineage: Lineage,
     signer: Signer,
     store: Box<dyn Store>,
     executor: Executor,
@@ -55,7 +56,7 @@ struct Execution {
     membership: Option<Membership>,
     routes: Routes,
     links: Links,
-    /// The replicas of other groups that are dialled for a checkpoint.
+    /// The replicas of other groups that are dialled.
     sources: Vec<PublicKey>,
     out: Outbox,
     ask_directory: Interval,
@@ -63,15 +64,17 @@ struct Execution {
 }
 
 pub fn open(setup: Setup, now: Now) -> Result<Box<dyn Replica>> {
-    let Setup { genesis, signer, store, application } = setup;
+    let Setup { genesis, signer, mut store, application } = setup;
+    let (lineage, mut out) = (Lineage::open(&genesis, &signer, &mut *store)?, Outbox::default());
+    out.era = lineage.genesis.era();
     let mut replica = Execution {
         executor: Executor::open(&genesis, application, &*store)?,
         checkpoints: Checkpoints::open(signer.clone(), &*store)?,
         tail: Tail::load(&*store)?,
-        pulse: Pulse::new(now.monotonic, genesis.parameters()),
+        pulse: Pulse::new(now.monotonic, lineage.genesis.parameters()),
         support: Support::new(&signer),
         is_stopping: false,
-        genesis,
+        lineage,
         signer,
         store,
         directory: DirectoryTracker::default(),
@@ -79,7 +82,7 @@ pub fn open(setup: Setup, now: Now) -> Result<Box<dyn Replica>> {
         routes: Routes::default(),
         links: Links::default(),
         sources: Vec::new(),
-        out: Outbox::default(),
+        out,
         ask_directory: Interval::new(Duration::from_secs(1)),
         wake_at: now.monotonic,
     };
@@ -119,15 +122,21 @@ impl Execution {
                 membership.forwarder.channel.handle(now, &from, channel.kind.ok_or(Offence::Malformed)?, out)?;
             }
             Kind::Proven(seq) => {
-                membership.on_proven(self.genesis.index_of(&from).ok_or(Offence::Unexpected)?, Seq(seq))
+                membership.on_proven(self.lineage.genesis.index_of(&from).ok_or(Offence::Unexpected)?, Seq(seq))
             }
             Kind::Checkpoint(certificate) if is_executor => {
-                let foreign = |id| Signers::foreign(&self.directory, id);
+                let foreign = |id| Foreign::of(id, &self.signer.public_key(), &self.directory, &self.lineage.genesis);
                 self.checkpoints.on_checkpoint(from, certificate, foreign, out)?;
             }
             Kind::OrderedProof(certificate) if !is_executor => self.checkpoints.on_ordered_proof(certificate, out)?,
             Kind::AskDirectory(known) if is_executor => self.show_directory(peer, known),
-            Kind::AskCheckpoint(known) if is_executor => self.checkpoints.on_ask_checkpoint(peer, Seq(known), out),
+            Kind::AskCheckpoint(known) if is_executor => {
+                let is_foreign = self.directory.group_of(&from).is_some_and(|group| group.id != membership.group.0);
+                if is_foreign && self.lineage.genesis.parameters().checkpoint_witnesses > 1 {
+                    self.checkpoints.show_earlier(peer, Seq(known), out);
+                }
+                self.checkpoints.on_ask_checkpoint(peer, Seq(known), out);
+            }
             Kind::AskChunk(digest) if is_executor => self.checkpoints.on_ask_chunk(peer, &digest, &*self.store, out)?,
             Kind::Chunk(chunk) if is_executor => self.checkpoints.on_chunk(from, chunk, &mut *self.store)?,
             _ => return Err(Offence::Unexpected.into()),
@@ -152,7 +161,7 @@ impl Execution {
             Kind::Hello(hello) => {
                 let welcome =
                     is_serving.then(|| welcome(client, self.executor.seq(), self.pulse.still_ms(now.monotonic)));
-                self.routes.add(peer, key, hello.instance);
+                self.routes.add(peer, key, hello);
                 self.show_directory(peer, hello.directory_version);
                 welcome.into_iter().for_each(|welcome| self.out.answer(peer, welcome));
             }
@@ -172,9 +181,30 @@ impl Execution {
 
 impl Replica for Execution {
     fn handle(&mut self, now: Now, from: Peer, message: Message) -> Result<()> {
-        let handled = match (message.kind, from) {
+        let (Message { kind, era }, own) = (message, self.out.era);
+        match (from, &kind) {
+            (Peer::Replica(key), _) if self.lineage.heard(now.monotonic, key, era, own, &mut self.out) => {
+                self.connected(now, from);
+            }
+            (Peer::Client { .. }, Some(message::Kind::Hello(hello))) => {
+                self.lineage.on_hello(from, era, hello, &mut self.out)
+            }
+            _ => {}
+        }
+        let handled = match (kind, from) {
             // A later release may know more kinds.
             (None, _) => Err(Offence::Unexpected.into()),
+            (Some(message::Kind::Chain(chain)), _) => self.on_chain(now.monotonic, &chain.handovers),
+            (Some(message::Kind::AskChain(known)), _) => {
+                self.lineage.on_ask(from, known, None, &mut self.out);
+                Ok(())
+            }
+            // Shares of requests pass between this group's members, whom no era changes.
+            (Some(message), Peer::Replica(key))
+                if era != own && is_bound_to_era(&message) && self.directory.group_of(&key).is_none() =>
+            {
+                Ok(())
+            }
             (Some(message), Peer::Replica(key)) => self.on_replica(now.monotonic, key, message),
             (Some(message), Peer::Client { key, .. }) => self.on_client(now, from, key, message),
         };
@@ -183,10 +213,10 @@ impl Replica for Execution {
 
     fn connected(&mut self, _now: Now, peer: Peer) {
         let Peer::Replica(key) = peer else { return };
-        if self.genesis.index_of(&key).is_none() {
+        if self.lineage.genesis.index_of(&key).is_none() {
             return self.checkpoints.connected(&key);
         }
-        self.out.send(key, message::Kind::AskDirectory(self.directory.version()));
+        self.out.send(key, message::Kind::AskDirectory(self.directory.version(&self.lineage.genesis)));
         if let Some(membership) = &mut self.membership {
             membership.commits.connected();
             membership.forwarder.channel.connected(&key);
@@ -220,8 +250,9 @@ impl Replica for Execution {
             self.executor.flush(now, &*self.store, &mut self.out)?;
         }
         if self.membership.is_some() {
-            self.choose_sources();
-            self.checkpoints.flush(now, self.executor.seq(), &self.sources, &mut *self.store, &mut self.out);
+            self.choose_sources(now);
+            let sources = if self.checkpoints.needs_other_groups() { &self.sources[..] } else { &[] };
+            self.checkpoints.flush(now, self.executor.seq(), sources, &mut *self.store, &mut self.out);
         }
         self.flush_membership(now);
         Ok(self.out.take())
@@ -242,7 +273,7 @@ impl Replica for Execution {
     fn status(&self, now: Now) -> Result<ReplicaStatus> {
         let group = self.directory.group_of(&self.signer.public_key());
         let members = group.iter().flat_map(|group| &group.members);
-        let reach = 2 * self.genesis.parameters().checkpoint_batches;
+        let reach = 2 * self.lineage.genesis.parameters().checkpoint_batches;
         let is_behind = self.checkpoints.newest_own().is_some_and(|newest| self.executor.seq() + reach < newest.id.seq);
         let condition = match group {
             None if self.executor.is_blank() => Some("waiting for the agreement group to list it in a group".into()),
@@ -265,8 +296,10 @@ impl Replica for Execution {
             buffered_bytes: self.membership.as_ref().map_or(0, Membership::buffered_bytes) as u64,
             still_ms: self.pulse.still_ms(now.monotonic),
             removed: group.is_none() && !self.executor.is_blank(),
+            old_clients: self.routes.old_clients(),
             ..ReplicaStatus::default()
         };
+        self.lineage.report(&mut status);
         self.support.report(self.executor.level(), &mut status);
         self.checkpoints.report(&mut status);
         if self.checkpoints.is_usable() {
@@ -284,6 +317,10 @@ impl Replica for Execution {
             .get()
             .map_or(Level::FIRST, |(directory, _)| Level::new(directory.level))
             .max(self.executor.level())
+    }
+
+    fn genesis(&self) -> Option<&Genesis> {
+        Some(&self.lineage.genesis)
     }
 
     fn resign(&mut self, _now: Now) {

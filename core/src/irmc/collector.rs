@@ -62,7 +62,11 @@ pub(super) struct Collector {
 
 impl Collector {
     pub fn new(me: ReplicaIndex, signer: Signer, layout: &Layout) -> Self {
-        Self { me, signer, early: layout.senders.keys.iter().map(|_| EarlyShares::default()).collect() }
+        Self {
+            me,
+            signer: signer.in_era(layout.era),
+            early: layout.senders.keys.iter().map(|_| EarlyShares::default()).collect(),
+        }
     }
 
     /// Signs a message, sends the share to the other senders, and adds theirs that came first.
@@ -108,6 +112,14 @@ impl Collector {
         }
         collection.signatures.push(Signature { signer: from as u32, value: crate::outbox::detach(&share.signature) });
         Ok(())
+    }
+
+    /// Drops the early shares of messages that will never be sent.
+    pub fn forget_passed(&mut self, is_passed: impl Fn(&[u8], Position) -> bool) {
+        for EarlyShares { shares, arrivals } in &mut self.early {
+            shares.retain(|(subchannel, position), _| !is_passed(subchannel, *position));
+            arrivals.retain(|slot| shares.contains_key(slot));
+        }
     }
 
     pub fn keep_early(&mut self, from: ReplicaIndex, share: &Share) -> Result<(), Offence> {

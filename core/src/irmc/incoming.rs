@@ -114,6 +114,15 @@ impl Incoming {
         bytes
     }
 
+    /// Keeps only the messages before `next`.
+    pub fn forget_senders(&mut self, keeps_copies: bool) {
+        (self.words, self.announced, self.owed) = (BTreeMap::new(), Some(Default::default()), None);
+        if !keeps_copies {
+            self.slots.retain(|position, _| *position < self.next);
+            self.slots.values_mut().for_each(|slot| slot.versions.clear());
+        }
+    }
+
     /// Returns the slots that fall out of the window.
     pub fn slide(&mut self, start: Position) -> BTreeMap<Position, Slot> {
         if start <= self.start {

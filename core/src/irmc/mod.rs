@@ -69,6 +69,8 @@ impl Side {
 #[derive(Clone, Debug)]
 pub struct Layout {
     purpose: Purpose,
+    /// Of its end in the agreement group.
+    era: u64,
     group: GroupId,
     kind: ChannelKind,
     senders: Side,
@@ -87,12 +89,12 @@ impl Layout {
     /// From the agreement group to an execution group. The window holds two checkpoint intervals and a largest batch,
     /// so a receiver always reaches its next checkpoint, and need not wait for it to become stable.
     pub fn commits(genesis: &Genesis, group: &Group) -> Self {
-        let parameters = genesis.parameters();
-        let positions = 2 * parameters.checkpoint_batches + 1;
-        let bytes =
-            2 * parameters.checkpoint_bytes as usize + MAX_EXECUTE_BYTES + positions as usize * MESSAGE_OVERHEAD;
+        let era = genesis.definition();
+        let positions = 2 * era.window_batches + 1;
+        let bytes = 2 * era.window_bytes as usize + MAX_EXECUTE_BYTES + positions as usize * MESSAGE_OVERHEAD;
         Self {
             purpose: Purpose::Commits,
+            era: era.number,
             group: GroupId(group.id),
             kind: group.channel(),
             senders: Side { keys: genesis.agreement_keys().to_vec(), faults: genesis.faults() },

@@ -63,6 +63,11 @@ impl Outgoing {
         Self { requested: FIRST, start: FIRST, messages: BTreeMap::new(), window_bytes: 0, cursors }
     }
 
+    pub fn forget_receivers(&mut self, receivers: usize) {
+        self.cursors = Self::new(receivers).cursors;
+        (0..receivers).for_each(|receiver| self.rewind(receiver));
+    }
+
     pub fn fits(&self, position: Position, message: &[u8], capacity: Capacity) -> bool {
         position < self.start + capacity.positions && self.window_bytes + weight(message) <= capacity.bytes
     }
@@ -122,6 +127,8 @@ impl Outgoing {
         self.window_bytes = self.bytes_between(self.start, Position(u64::MAX));
         let slowest = self.cursors.iter().map(|cursor| cursor.start).min().unwrap_or(FIRST);
         let wanted = slowest.max(self.requested).max(self.start.back(capacity.positions)).min(self.start);
+        // The window may have moved past what this sender never sent. A slow receiver must then be told to skip.
+        let wanted = if self.messages.contains_key(&self.start.back(1)) { wanted } else { self.start };
         self.messages = self.messages.split_off(&wanted);
         let mut spare_bytes = self.bytes_between(wanted, self.start);
         while spare_bytes > capacity.bytes {

@@ -46,7 +46,7 @@ impl Receiver {
     pub fn new(layout: Layout, signer: &Signer) -> Self {
         let me = layout.receivers.index_of(&signer.public_key()).expect("a receiver is one of its channel's receivers");
         Self {
-            signer: signer.clone(),
+            signer: signer.in_era(layout.era),
             subchannels: BTreeMap::new(),
             budget: layout.budget(),
             selection: layout.is_collected().then(|| Selection::new(layout.first_collector(me))),
@@ -54,6 +54,19 @@ impl Receiver {
             repeat: Interval::new(REPEAT),
             layout,
         }
+    }
+
+    /// Starts afresh with the senders of another era. Only what was delivered stays, so that it need not cross again.
+    pub fn change_senders(&mut self, layout: Layout) {
+        let mut subchannels = std::mem::take(&mut self.subchannels);
+        *self = Self::new(layout, &self.signer);
+        subchannels.retain(|_, subchannel| subchannel.announced.is_some());
+        for (name, subchannel) in &mut subchannels {
+            subchannel.forget_senders(Canary::CopiesAcrossEras.is_loose());
+            let charges = subchannel.slots.values().flat_map(Slot::charges);
+            charges.for_each(|(sender, bytes)| self.budget.charge(sender, owner(name), bytes));
+        }
+        self.subchannels = subchannels;
     }
 
     pub fn receive(&self, name: &[u8], position: Position) -> Received {

@@ -54,6 +54,15 @@ impl Sender {
         }
     }
 
+    /// Sends all that it holds to the receivers of another era.
+    pub fn change_receivers(&mut self, layout: Layout) {
+        let serves = |receiver| !layout.is_collected() || layout.first_collector(receiver) == self.me;
+        self.serves = (0..layout.receivers.keys.len()).map(serves).collect();
+        self.subchannels.values_mut().for_each(|subchannel| subchannel.forget_receivers(self.serves.len()));
+        self.changed.extend(self.subchannels.keys().cloned());
+        self.layout = layout;
+    }
+
     /// The first message for a position stands.
     pub fn send(&mut self, now: Duration, name: &[u8], position: Position, message: Bytes, out: &mut Outbox) -> Sent {
         let name = self.open(name);
@@ -169,7 +178,9 @@ impl Sender {
         if self.timers.fire(now) {
             self.subchannels.values_mut().for_each(|subchannel| subchannel.rewind_overdue(now));
             self.changed.extend(self.subchannels.keys().cloned());
-            if self.layout.is_collected() {
+            if let Some(collector) = &mut self.collector {
+                let subchannels = &self.subchannels;
+                collector.forget_passed(|name, at| subchannels.get(name).is_some_and(|open| at < open.start));
                 self.retry_shares(now, out);
                 self.report_progress(out);
             }

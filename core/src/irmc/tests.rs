@@ -44,6 +44,7 @@ impl World {
         let (senders, receivers): (Vec<_>, Vec<_>) = ((0..4).map(signer).collect(), (4..7).map(signer).collect());
         let side = |signers: &[Signer]| Side { keys: signers.iter().map(Signer::public_key).collect(), faults: 1 };
         let layout = Layout {
+            era: 0,
             purpose: Purpose::Commits,
             group: GroupId(1),
             kind,

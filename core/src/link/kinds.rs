@@ -9,6 +9,7 @@ pub(super) struct Subject {
     kind: &'static str,
     name: Vec<u8>,
     numbers: [u64; 3],
+    era: u64,
     bytes: usize,
 }
 
@@ -21,6 +22,7 @@ pub(super) fn subject(message: &Message, bytes: usize) -> Option<Subject> {
         Kind::Query(query) => ("query", &[], [query.id, query.floor, 0]),
         Kind::Answer(answer) => ("answer", &[], [answer.id, 0, 0]),
         Kind::Chunk(chunk) => ("chunk", &chunk.digest, [0; 3]),
+        Kind::Chain(chain) => ("chain", &chain.handovers.last()?.signatures.first()?.value, [0; 3]),
         Kind::Piece(piece) => ("piece", &piece.digest, [piece.offset, 0, 0]),
         Kind::Directory(certificate) => ("directory", &certificate.signatures.first()?.value, [0; 3]),
         Kind::RequestChannel(inner) | Kind::CommitChannel(inner) => of_channel(inner)?,
@@ -31,13 +33,14 @@ pub(super) fn subject(message: &Message, bytes: usize) -> Option<Subject> {
         Kind::Consensus(inner) => match inner.kind.as_ref()? {
             Consensus::Proposal(proposal) => ("proposal", &proposal.signature, [0; 3]),
             Consensus::Decided(slot) => ("decided", &[], [slot.seq, 0, 0]),
+            Consensus::Feed(feed) => ("feed", &[], [feed.first, 0, 0]),
             Consensus::FetchedBatch(slot) => ("fetched batch", &[], [slot.seq, 0, 0]),
             Consensus::ViewChange(signed) | Consensus::NewView(signed) => ("view", &signed.signature, [0; 3]),
             _ => return None,
         },
         _ => return None,
     };
-    Some(Subject { kind, name: name.to_vec(), numbers, bytes })
+    Some(Subject { kind, name: name.to_vec(), numbers, era: message.era, bytes })
 }
 
 /// A link carries one channel each way, so the group says which.
@@ -55,9 +58,10 @@ fn of_channel(Channel { group, kind }: &Channel) -> Option<(&'static str, &[u8],
 pub(super) fn is_control(message: &Message) -> bool {
     use {channel::Kind as Channel, consensus::Kind as Consensus};
     match &message.kind {
-        Some(Kind::Consensus(inner)) => {
-            !matches!(inner.kind, Some(Consensus::Proposal(_) | Consensus::Decided(_) | Consensus::FetchedBatch(_)))
-        }
+        Some(Kind::Consensus(inner)) => !matches!(
+            inner.kind,
+            Some(Consensus::Proposal(_) | Consensus::Decided(_) | Consensus::FetchedBatch(_) | Consensus::Feed(_))
+        ),
         // A `Progress` that overtook its certificates would make a good collector look as if it withheld them.
         Some(Kind::RequestChannel(inner) | Kind::CommitChannel(inner)) => {
             !matches!(inner.kind, Some(Channel::Send(_) | Channel::Progress(_)))

@@ -7,6 +7,7 @@ use spider_proto::{SlotBatch, Standing, consensus};
 
 use super::slot::{Payload, Stance};
 use super::{Pbft, Phase};
+use crate::blackbox::BlackBox;
 use crate::limits::{MAX_BATCH_BYTES, MIB};
 use crate::node::Peer;
 use crate::outbox::{Offence, Outbox, detach};
@@ -55,7 +56,7 @@ impl CatchUp {
 
 impl Pbft {
     /// Whether this replica has voted on nothing undecided, and a quorum has just said that it is no further.
-    pub fn is_at_rest(&self, now: Duration) -> bool {
+    pub(super) fn has_quorum_abreast(&self, now: Duration) -> bool {
         let mut ahead = self.slots.range(self.delivered + 1..).filter_map(|(_, slot)| slot.proposed.as_ref());
         if ahead.any(|proposed| matches!(proposed.stance, Stance::Prepared | Stance::Committed)) {
             return false;
@@ -93,8 +94,19 @@ impl Pbft {
         }
     }
 
+    /// For a member that has just come into reach, or into this era.
+    pub(super) fn repeat_votes(&self, to: ReplicaIndex, out: &mut Outbox) {
+        if self.leads() {
+            return self.repeat_proposals(to, out);
+        }
+        let peer = Peer::Replica(self.key(to));
+        for (&seq, _) in self.slots.range(self.delivered + 1..).take(self.pipeline() as usize) {
+            self.own_votes(seq).into_iter().for_each(|vote| out.answer(peer, vote));
+        }
+    }
+
     /// A follower that missed a proposal does not know that it waits, so it never asks for it.
-    pub(super) fn repeat_proposals(&self, to: ReplicaIndex, out: &mut Outbox) {
+    fn repeat_proposals(&self, to: ReplicaIndex, out: &mut Outbox) {
         let peer = Peer::Replica(self.key(to));
         for (&seq, slot) in self.slots.range(self.delivered + 1..).take_while(|_| self.leads()) {
             if slot.prepares.get(&to).is_none_or(|vote| vote.choice.view < self.view) && to != self.me {

@@ -20,7 +20,7 @@ impl Journal {
     /// A decision is a fact whether or not this replica remembers it, so it waits for the sync of the next vote.
     pub fn record(&mut self, until: Seq, record: record::Kind) {
         self.holds_unsynced_vote |= !matches!(record, record::Kind::Decided(_));
-        self.log.append(until, encode(&Record { kind: Some(record) }));
+        self.log.append(until, encode(&Record { kind: Some(record), ..Record::default() }));
     }
 
     /// Returns whether there was any.

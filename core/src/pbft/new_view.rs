@@ -8,8 +8,10 @@ use spider_proto::{NewView, Signed, consensus};
 
 use super::view_change::{Ballot, Collected};
 use super::{Pbft, Phase};
+use crate::blackbox::BlackBox;
 use crate::canary::Canary;
 use crate::crypto::{Digest, Domain};
+use crate::genesis::Genesis;
 use crate::outbox::{Offence, Outbox, detach_message};
 use crate::types::{ReplicaIndex, Seq, View};
 
@@ -24,9 +26,10 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    pub fn derive(ballots: &[Ballot], pipeline: u64) -> Self {
+    pub fn derive(ballots: &[Ballot], genesis: &Genesis) -> Self {
         let highest = ballots.iter().flat_map(|ballot| ballot.prepared.keys().copied()).max().unwrap_or_default();
-        let floor = ballots.iter().map(|ballot| ballot.stable).fold(highest.back(pipeline), Seq::max);
+        let least = highest.back(genesis.parameters().pipeline).max(genesis.first_seq().back(1));
+        let floor = ballots.iter().map(|ballot| ballot.stable).fold(least, Seq::max);
         let value = |seq| {
             let choices = ballots.iter().filter_map(|ballot| ballot.prepared.get(&seq));
             (seq, choices.max_by_key(|choice| choice.view).map_or(Digest::of(&[]), |choice| choice.digest))
@@ -123,7 +126,7 @@ impl Pbft {
 
     fn enter_view(&mut self, now: Duration, new_view: Signed, ballots: &[Ballot]) {
         tracing::info!(view = self.view.0, leader = self.genesis.founders()[self.view_leader()].name, "entered a view");
-        let plan = Plan::derive(ballots, self.pipeline());
+        let plan = Plan::derive(ballots, &self.genesis);
         self.next = plan.floor + 1;
         self.phase = Phase::Active { new_view: Some(new_view), plan };
         self.suspicion.restart(now, false);
@@ -142,7 +145,7 @@ impl Pbft {
             };
             // Only a restart loses a batch. The followers then time out, and the next leader fetches it.
             let Some(payload) = self.find_batch(seq, digest) else { return };
-            if seq > self.delivered + self.pipeline() {
+            if seq > self.reach() {
                 return;
             }
             if seq <= self.delivered && self.decided.get(&seq).is_none_or(|decided| decided.digest != digest) {

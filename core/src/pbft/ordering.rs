@@ -4,7 +4,8 @@ use bytes::Bytes;
 use spider_proto::{Certificate, Decision, Prepare, Proposal, Signature, Vote, consensus, record};
 
 use super::slot::{Choice, Payload, PrepareVote, Prepared, Proposed, Slot, Stance};
-use super::{Candidate, HORIZON, Opening, Pbft, Phase, Verdict};
+use super::{HORIZON, Pbft, Phase};
+use crate::blackbox::{BlackBox, Candidate, Opening, Verdict};
 use crate::crypto::{Digest, Domain, SIGNATURE_BYTES, encode};
 use crate::limits::{MAX_BATCH_BYTES, MIB};
 use crate::outbox::{Offence, Outbox, detach};
@@ -15,19 +16,15 @@ const MAX_EARLY_BYTES: usize = 16 * MIB;
 
 impl Pbft {
     /// Set while this replica leads, and the pipeline has room.
-    pub fn opening(&self) -> Option<Opening> {
+    pub(super) fn next_opening(&self) -> Option<Opening> {
         let Phase::Active { plan, .. } = &self.phase else { return None };
         let seq = self.next.max(self.delivered + 1);
-        let is_open = self.leads() && seq > plan.last() && seq <= self.delivered + self.pipeline();
+        let is_open = self.leads() && seq > plan.last() && seq <= self.reach();
         (is_open && !self.suspicion.resigned).then(|| Opening { seq, in_flight: seq.0 - self.delivered.0 - 1 })
     }
 
     pub(super) fn leads(&self) -> bool {
         self.is_voting() && self.leader() == Some(self.me)
-    }
-
-    pub fn propose(&mut self, opening: Opening, batch: Bytes, out: &mut Outbox) {
-        self.propose_at(opening.seq, Payload::new(batch), out);
     }
 
     pub(super) fn propose_at(&mut self, seq: Seq, payload: Payload, out: &mut Outbox) {
@@ -39,7 +36,7 @@ impl Pbft {
     /// The slot, if votes on it can still matter.
     pub(super) fn open_slot(&mut self, seq: Seq) -> Option<&mut Slot> {
         let oldest = self.stable.max(self.delivered.back(self.pipeline()));
-        (seq > oldest && seq <= self.delivered + HORIZON).then(|| self.slots.entry(seq).or_default())
+        (seq > oldest && seq <= self.last.min(self.delivered + HORIZON)).then(|| self.slots.entry(seq).or_default())
     }
 
     pub(super) fn on_proposal(&mut self, now: Now, from: ReplicaIndex, proposal: &Proposal) -> Result<(), Offence> {
@@ -99,7 +96,7 @@ impl Pbft {
         let is_needed =
             std::mem::take(&mut self.catch_up.peer_is_stuck) || plan.last() + 1 > self.delivered.back(self.pipeline());
         let first = if is_needed { Seq(0) } else { self.delivered + 1 };
-        let within = self.slots.range(first..=self.delivered + self.pipeline()).map(|(seq, _)| *seq);
+        let within = self.slots.range(first..).map(|(seq, _)| *seq).take_while(|seq| *seq <= self.reach());
         for seq in within.filter(|_| self.is_voting()).collect::<Vec<_>>() {
             if self.stance(seq) == Some(Stance::Open) {
                 self.consider(seq, judge, out);
@@ -211,9 +208,8 @@ impl Pbft {
         votes
     }
 
-    /// The next batch, once it is decided. Call it only after `sync`, since this replica's own commit counts.
-    pub fn deliver(&mut self) -> Option<(Seq, Bytes)> {
-        let seq = self.delivered + 1;
+    pub(super) fn take_decided(&mut self) -> Option<(Seq, Bytes)> {
+        let seq = Some(self.delivered + 1).filter(|seq| *seq <= self.last)?;
         let slot = self.slots.get_mut(&seq)?;
         let payload = slot.learned.take().or_else(|| {
             let digest = slot.committed(self.genesis.quorums())?;

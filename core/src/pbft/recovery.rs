@@ -12,6 +12,7 @@ use super::new_view::{Plan, parse_new_view};
 use super::slot::{Choice, Payload, PrepareVote, Prepared, Proposed, Stance};
 use super::suspicion::Suspicion;
 use super::{Pbft, Phase};
+use crate::blackbox::BlackBox;
 use crate::crypto::{Digest, Signer};
 use crate::genesis::Genesis;
 use crate::outbox::Outbox;
@@ -37,8 +38,7 @@ impl Pbft {
     ) -> Self {
         let replicas = genesis.quorums().size();
         Self {
-            genesis,
-            signer,
+            signer: signer.in_era(genesis.era()),
             me,
             journal: Journal::new(log),
             epoch: None,
@@ -46,9 +46,10 @@ impl Pbft {
             rejoined_at: vec![Seq(0); replicas],
             view: View(0),
             phase: Phase::Active { new_view: None, plan: Plan::default() },
-            next: Seq(1),
+            next: genesis.first_seq(),
             delivered,
-            stable: Seq(0),
+            last: Seq(u64::MAX),
+            stable: genesis.first_seq().back(1),
             stable_certificate: None,
             slots: BTreeMap::new(),
             prepared: BTreeMap::new(),
@@ -58,6 +59,7 @@ impl Pbft {
             suspicion: Suspicion::new(now, replicas),
             catch_up: CatchUp::new(),
             view_changes: 0,
+            genesis,
         }
     }
 
@@ -86,7 +88,7 @@ impl Pbft {
                     let payload = decision.batch.map(Payload::new).or_else(logged);
                     self.decided.insert(seq, payload.ok_or_else(|| damaged("a decision without its batch"))?);
                 }
-                record::Kind::Accepted(_) | record::Kind::Decided(_) => {}
+                record::Kind::Accepted(_) | record::Kind::Decided(_) | record::Kind::Candidacy(_) => {}
             }
         }
         accepted.into_iter().for_each(|(proposal, payload)| self.recover_accepted(proposal, payload));
@@ -102,7 +104,7 @@ impl Pbft {
             (None, None) if promise.view == 0 => Phase::Active { new_view: None, plan: Plan::default() },
             (_, Some(new_view)) => {
                 let (_, ballots) = parse_new_view(&new_view, self.epochs.len()).ok_or_else(|| damaged("a bad view"))?;
-                Phase::Active { plan: Plan::derive(&ballots, self.pipeline()), new_view: Some(new_view) }
+                Phase::Active { plan: Plan::derive(&ballots, &self.genesis), new_view: Some(new_view) }
             }
             (view_change, None) => Phase::Changing { view_change },
         };
@@ -138,8 +140,7 @@ impl Pbft {
         Ok(())
     }
 
-    /// Starts to vote. The caller vouches that this replica cannot have voted on any slot after the stable checkpoint.
-    pub fn start_voting(&mut self, now: Duration, epoch: u64, out: &mut Outbox) {
+    pub(super) fn begin_epoch(&mut self, now: Duration, epoch: u64, out: &mut Outbox) {
         self.epoch = Some(epoch);
         self.suspicion.restart(now, false);
         // It may have led this view before, so it does not do so again.
@@ -151,10 +152,5 @@ impl Pbft {
         } else {
             self.start_view_change(now, self.view, out);
         }
-    }
-
-    /// A `ViewChange` from an earlier epoch of this replica no longer counts.
-    pub fn set_epoch(&mut self, replica: ReplicaIndex, epoch: u64, since: Seq) {
-        (self.epochs[replica], self.rejoined_at[replica]) = (epoch, since);
     }
 }

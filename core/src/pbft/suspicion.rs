@@ -8,29 +8,21 @@ use std::time::Duration;
 use spider_proto::Standing;
 
 use super::{Pbft, Phase};
+use crate::blackbox::{Backlog, BlackBox};
 use crate::canary::Canary;
 use crate::outbox::Outbox;
 use crate::quorum::vouched;
 use crate::types::{ReplicaIndex, Seq, View};
 
-/// The timeout doubles with each view change, at most this often.
-const MAX_DOUBLINGS: u32 = 3;
+/// The timeout doubles with each view that delivers nothing, so no timeout is too short for an era to order its own
+/// repair. This many make a millisecond last for weeks.
+const MAX_DOUBLINGS: u32 = 31;
+/// So many outlast a delivery.
+const LASTING_DOUBLINGS: u32 = 3;
 /// It halves after this many timeouts' worth of progress in one view.
 const CALM_TIMEOUTS: u32 = 2;
 /// A leader that orders other requests gets this many timeouts for the oldest one.
 const CENSORSHIP_TIMEOUTS: u32 = 5;
-
-/// What the host is waiting for.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Backlog {
-    /// The arrival of the oldest entry that could be ordered now, and of the oldest of all.
-    pub next_since: Option<Duration>,
-    pub oldest_since: Option<Duration>,
-    /// Flow control forbids ordering anything that is waiting, so the leader's silence is no fault.
-    pub is_paused: bool,
-    /// The leader is far slower than the group can be.
-    pub is_too_slow: bool,
-}
 
 #[derive(Debug)]
 pub(super) struct Suspicion {
@@ -75,6 +67,14 @@ impl Suspicion {
         (self.began, self.ballots_at) = (now, None);
     }
 
+    pub fn linked(&mut self, replica: ReplicaIndex) {
+        self.down_since[replica] = None;
+    }
+
+    pub fn unlinked(&mut self, now: Duration, replica: ReplicaIndex) {
+        self.down_since[replica].get_or_insert(now);
+    }
+
     pub fn is_linked(&self, replica: ReplicaIndex) -> bool {
         self.down_since[replica].is_none()
     }
@@ -86,44 +86,15 @@ impl Suspicion {
 }
 
 impl Pbft {
-    pub fn connected(&mut self, replica: ReplicaIndex, out: &mut Outbox) {
-        self.suspicion.down_since[replica] = None;
-        self.catch_up.report_soon();
-        self.repeat_proposals(replica, out);
-    }
-
-    pub fn disconnected(&mut self, now: Duration, replica: ReplicaIndex) {
-        self.suspicion.down_since[replica].get_or_insert(now);
-    }
-
-    /// Stops proposing, and asks the others to move on if this replica leads.
-    /// With too few of them left, it stays the leader for when they return.
-    pub fn resign(&mut self) {
-        self.suspicion.resigned = self.has_linked_quorum();
-    }
-
-    /// Whether another replica leads, or there is nobody to hand over to.
-    pub fn has_resigned(&self) -> bool {
-        !(self.suspicion.resigned && self.has_linked_quorum())
-            || (self.view_leader() != self.me && (self.is_active() || !self.is_voting()))
-    }
-
-    fn has_linked_quorum(&self) -> bool {
+    pub(super) fn has_linked_quorum(&self) -> bool {
         let linked = (0..self.standings.len()).filter(|replica| self.suspicion.is_linked(*replica));
         self.genesis.quorums().is_quorum(linked)
     }
 
-    /// The last sequence number that f+1 other replicas, so a correct one, say they have delivered.
-    pub fn group_delivered(&self) -> Option<Seq> {
+    pub(super) fn vouched_delivery(&self) -> Option<Seq> {
         let others = self.standings.iter().enumerate().filter(|(replica, _)| *replica != self.me);
         let heard = others.filter(|(replica, _)| self.catch_up.has_heard(*replica));
         vouched(heard.map(|(_, standing)| Seq(standing.delivered)), self.genesis.faults())
-    }
-
-    /// Only from this far behind is it certain that f+1 correct replicas can supply the next slot. So at least f+1 correct
-    /// ones are never behind, whatever the leader does.
-    pub fn is_behind(&self) -> bool {
-        self.group_delivered() > Some(self.delivered + self.pipeline())
     }
 
     pub(super) fn watch_leader(&mut self, now: Duration, backlog: Backlog) {
@@ -137,7 +108,7 @@ impl Pbft {
         let watch = &mut self.suspicion;
         let timeout = base * (1 << watch.doublings);
         if watch.progress.0 != self.delivered {
-            watch.progress = (self.delivered, now);
+            (watch.progress, watch.doublings) = ((self.delivered, now), watch.doublings.min(LASTING_DOUBLINGS));
             if is_active && watch.calm_since + CALM_TIMEOUTS * timeout <= now {
                 (watch.doublings, watch.calm_since) = (watch.doublings.saturating_sub(1), now);
             }
@@ -155,10 +126,12 @@ impl Pbft {
             // What waits here may have been ordered while this replica is behind. That delays the verdict, and no more.
             let began = if Canary::LagExcusesCensor.is_loose() { watch.excused_until } else { watch.began };
             let censored = backlog.oldest_since.map(|arrival| arrival.max(began) + CENSORSHIP_TIMEOUTS * timeout);
+            // No limit on the pace may be so strict that nothing is ordered.
+            let is_too_slow = backlog.is_too_slow && watch.progress.1 > watch.began;
             [
                 Some(quiet_since + heartbeat + timeout),
                 backlog.next_since.map(|arrival| arrival.max(quiet_since) + timeout),
-                backlog.is_too_slow.then_some(now).or(censored).filter(|_| !is_behind),
+                is_too_slow.then_some(now).or(censored).filter(|_| !is_behind),
                 down_since.map(|since| since.max(quiet_since) + base / 4),
             ]
             .into_iter()

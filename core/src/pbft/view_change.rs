@@ -25,6 +25,8 @@ pub(super) struct Ballot {
     pub epoch: u64,
     pub view: View,
     pub stable: Seq,
+    /// The era that signed that checkpoint.
+    stable_era: Option<u64>,
     pub prepared: BTreeMap<Seq, Choice>,
     certificates: Vec<(Domain, Certificate)>,
 }
@@ -33,10 +35,11 @@ impl Ballot {
     pub fn parse(signed: Signed) -> Option<Self> {
         let body =
             ViewChange::decode(signed.body.clone()).ok().filter(|_| signed.encoded_len() <= MAX_VIEW_CHANGE_BYTES)?;
-        let mut stable = Seq(0);
+        let (mut stable, mut stable_era) = (Seq(0), None);
         if let Some(certificate) = &body.checkpoint {
             let claim = CheckpointClaim::decode(certificate.body.clone()).ok()?;
-            stable = Seq(Some(claim).filter(|claim| GroupId(claim.group) == GroupId::AGREEMENT)?.seq);
+            let claim = Some(claim).filter(|claim| GroupId(claim.group) == GroupId::AGREEMENT)?;
+            (stable, stable_era) = (Seq(claim.seq), Some(claim.era));
         }
         let mut prepared = BTreeMap::new();
         for certificate in &body.prepared {
@@ -48,7 +51,7 @@ impl Ballot {
         let checkpoint = body.checkpoint.map(|certificate| (Domain::Checkpoint, certificate));
         let certificates = body.prepared.into_iter().map(|one| (Domain::Prepare, one)).chain(checkpoint).collect();
         let (replica, epoch, view) = (body.replica as ReplicaIndex, body.epoch, View(body.view));
-        Some(Self { signed, replica, epoch, view, stable, prepared, certificates })
+        Some(Self { signed, replica, epoch, view, stable, stable_era, prepared, certificates })
     }
 }
 
@@ -136,6 +139,7 @@ impl Pbft {
             signers.is_some_and(|signers| self.genesis.quorums().is_quorum(signers))
         };
         let is_valid = ballot.prepared.len() as u64 <= self.pipeline()
+            && ballot.stable_era.is_none_or(|era| era == self.genesis.era())
             && self.signer.verify(
                 Domain::ViewChange,
                 keys.get(ballot.replica)?,

@@ -3,19 +3,29 @@
 use std::collections::BTreeMap;
 
 use prost::Message;
-use spider_proto::{Certificate, Directory, Group};
+use spider_proto::{Certificate, Directory, Group, Member};
 
+use super::agreement_members;
 use crate::crypto::{Domain, PublicKey, Signer};
 use crate::genesis::Genesis;
 use crate::outbox::{Offence, detach_message};
 use crate::types::{GroupId, ReplicaIndex};
 
-/// Adopts a directory only once f+1 agreement replicas have signed the same, and never an older one.
+/// All that is decoded before the signatures are checked, since a whole directory can take far more memory than bytes.
+#[derive(Message)]
+struct EraOfDirectory {
+    #[prost(uint64, tag = "5")]
+    era: u64,
+}
+
+/// Adopts a directory only once f+1 agreement replicas have signed the same, and never an older one. Only the
+/// members of the newest era are believed.
 #[derive(Debug, Default)]
 pub struct DirectoryTracker {
     adopted: Option<(Directory, Certificate)>,
-    /// The newest directory that each agreement replica has signed alone, with its version. Anyone can replay an older.
-    shares: BTreeMap<ReplicaIndex, (u64, Certificate)>,
+    /// The newest directory that each agreement replica has signed alone, with its era and version. Anyone can replay
+    /// an older.
+    shares: BTreeMap<ReplicaIndex, ((u64, u64), Certificate)>,
 }
 
 impl DirectoryTracker {
@@ -23,8 +33,22 @@ impl DirectoryTracker {
         self.adopted.as_ref().map(|(directory, certificate)| (directory, certificate))
     }
 
-    pub fn version(&self) -> u64 {
-        self.get().map_or(0, |(directory, _)| directory.version)
+    /// The version that it has of this era's.
+    pub fn version(&self, genesis: &Genesis) -> u64 {
+        self.get().filter(|(directory, _)| directory.era == genesis.era()).map_or(0, |(directory, _)| directory.version)
+    }
+
+    /// The members of the era, and the newcomers of a proposed one.
+    pub fn home(&self, genesis: &Genesis) -> (Vec<Member>, &[Member]) {
+        let directory = self.get().map(|(directory, _)| directory);
+        let learners = directory.filter(|directory| directory.era == genesis.era()).map(|of| &of.learners[..]);
+        (agreement_members(genesis, directory.map_or(&[], |all| &all.agreement)), learners.unwrap_or_default())
+    }
+
+    /// Takes one that this replica had adopted before, checked against the era that signed it.
+    pub fn load(&mut self, certificate: &Certificate, genesis: &Genesis, signer: &Signer) -> Result<bool, Offence> {
+        let era = Directory::decode(certificate.body.clone()).map_err(|_| Offence::Malformed)?.era;
+        self.offer(certificate, &genesis.at(era).ok_or(Offence::Unexpected)?, signer)
     }
 
     pub fn groups(&self) -> &[Group] {
@@ -44,17 +68,21 @@ impl DirectoryTracker {
         if self.get().is_some_and(|(_, adopted)| adopted.body == certificate.body) {
             return Ok(false);
         }
+        if EraOfDirectory::decode(certificate.body.clone()).map_err(|_| Offence::Malformed)?.era != genesis.era() {
+            return Ok(false);
+        }
         let signers =
             signer.verify_all(Domain::Directory, genesis.agreement_keys(), &certificate.body, &certificate.signatures);
         let signers = signers.filter(|signers| !signers.is_empty()).ok_or(Offence::BadSignature)?;
         let mut certificate = detach_message(certificate);
         let directory = Directory::decode(certificate.body.clone()).map_err(|_| Offence::Malformed)?;
-        if directory.version <= self.version() {
+        if directory.version <= self.version(genesis) {
             return Ok(false);
         }
+        let rank = (directory.era, directory.version);
         if let [alone] = signers[..] {
-            if self.shares.get(&alone).is_none_or(|(version, _)| *version < directory.version) {
-                self.shares.insert(alone, (directory.version, certificate.clone()));
+            if self.shares.get(&alone).is_none_or(|(newest, _)| *newest < rank) {
+                self.shares.insert(alone, (rank, certificate.clone()));
             }
             let matching = self.shares.values().filter(|(_, share)| share.body == certificate.body);
             certificate.signatures = matching.flat_map(|(_, share)| share.signatures.clone()).collect();
@@ -92,6 +120,6 @@ mod tests {
             tracker.offer(&Certificate { body, signatures }, &genesis, &signers[0]).unwrap()
         };
         assert_eq!([offer(0, 2), offer(0, 1), offer(1, 2)], [false, false, true]);
-        assert_eq!(tracker.version(), 2);
+        assert_eq!(tracker.version(&genesis), 2);
     }
 }

@@ -2,7 +2,7 @@
 
 use spider_proto::{Client, Directory, Group, GroupProgress, GroupTable, Member, Refusal, RefusalCode, RemoveGroup};
 
-use super::{check_manages, check_text, invalid, member_keys};
+use super::{agreement_members, check_manages, check_text, invalid, member_keys};
 use crate::crypto::{PublicKey, encode};
 use crate::genesis::Genesis;
 use crate::level::Level;
@@ -12,8 +12,20 @@ use crate::storage::{ReadState, Result as StorageResult, State, load};
 use crate::types::{GroupId, Seq};
 
 const TABLE_KEY: &[u8] = b"g";
-/// Every replica key that was ever added.
+/// Every replica key that was ever added, or has served in an era that was sealed.
 const USED_KEY_TAG: u8 = b'k';
+
+fn used_key(key: &PublicKey) -> Vec<u8> {
+    [&[USED_KEY_TAG], &key.0[..]].concat()
+}
+
+pub fn was_used(state: &dyn ReadState, key: &PublicKey) -> StorageResult<bool> {
+    Ok(state.get(&used_key(key))?.is_some())
+}
+
+pub fn mark_used(state: &mut dyn State, key: &PublicKey) {
+    state.put(&used_key(key), Default::default());
+}
 
 #[derive(Debug, Default)]
 pub struct Groups {
@@ -58,11 +70,16 @@ impl Groups {
     }
 
     /// The checkpoint that the n − z fastest active groups have proved. The history after it has to stay.
-    /// By default one group may fall behind.
     pub fn required(&self) -> Option<Seq> {
         let mut proven: Vec<_> = self.iter().filter(|(group, _)| group.active).map(|(_, at)| Seq(at.proven)).collect();
         proven.sort_unstable();
-        proven.get((self.z.unwrap_or(1) as usize).min(proven.len().checked_sub(1)?)).copied()
+        proven.get(self.dispensable()).copied()
+    }
+
+    /// How many active groups may fall behind: by default one, and never all.
+    pub fn dispensable(&self) -> usize {
+        let active = self.directory.groups.iter().filter(|group| group.active).count();
+        (self.z.unwrap_or(1) as usize).min(active.saturating_sub(1))
     }
 
     /// The last sequence number that no group, joining or lagging, still wants.
@@ -75,6 +92,19 @@ impl Groups {
         if self.directory.level != level.to_field() {
             (self.directory.level, self.directory.version) = (level.to_field(), self.directory.version + 1);
         }
+    }
+
+    /// Has execution replicas and clients dial these.
+    pub fn set_learners(&mut self, learners: Vec<Member>) {
+        (self.directory.learners, self.directory.version) = (learners, self.directory.version + 1);
+    }
+
+    /// A member that stays keeps the addresses that commands have set.
+    pub fn begin_era(&mut self, genesis: &Genesis) {
+        let mut members = agreement_members(genesis, &self.directory.agreement);
+        members.retain(|member| !member.address.is_empty() || !member.external_address.is_empty());
+        (self.directory.era, self.directory.agreement) = (genesis.era(), members);
+        self.set_learners(Vec::new());
     }
 
     /// Every commit channel starts anew here, at a batch that resets the store.
@@ -99,19 +129,20 @@ impl Groups {
         (by, seq): (&Client, Seq),
         group: Group,
     ) -> StorageResult<Result<bool, Refusal>> {
-        let used_key = |key: &PublicKey| [&[USED_KEY_TAG], &key.0[..]].concat();
         match self.check_add(genesis, by, &group) {
             Ok(true) => {}
             known_or_refused => return Ok(known_or_refused),
         }
         let keys = member_keys(&group);
         for (index, key) in keys.iter().enumerate() {
-            if keys[..index].contains(key) || genesis.index_of(key).is_some() || state.get(&used_key(key))?.is_some() {
+            let is_seated = genesis.index_of(key).is_some()
+                || self.directory.learners.iter().any(|learner| learner.key == key.0[..]);
+            if keys[..index].contains(key) || is_seated || was_used(state, key)? {
                 let message = format!("the key of {:?} was used before; make new keys", group.members[index].name);
                 return Ok(Err(Refusal::new(RefusalCode::KeyUsed, message)));
             }
         }
-        keys.iter().for_each(|key| state.put(&used_key(key), Default::default()));
+        keys.iter().for_each(|key| mark_used(state, key));
         self.last_group += 1;
         self.directory.groups.push(detach_message(&Group { id: self.last_group, active: false, ..group }));
         self.progress.push(GroupProgress { group: self.last_group, first: seq.0 + 1, proven: 0 });
@@ -224,7 +255,7 @@ impl Groups {
     }
 }
 
-fn check_member(member: &Member) -> Result<(), Refusal> {
+pub fn check_member(member: &Member) -> Result<(), Refusal> {
     PublicKey::parse(&member.key).ok_or_else(|| invalid("a replica's key has 32 bytes"))?;
     check_text("a replica's name", &member.name, false)?;
     check_text("a replica's region", &member.region, true)?;

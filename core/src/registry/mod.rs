@@ -8,25 +8,38 @@ use spider_proto::{Group, Member, Refusal, RefusalCode};
 
 pub use self::clients::{Clients, admit_session, reads_everything, standing, welcome};
 pub use self::directory::DirectoryTracker;
-pub use self::groups::Groups;
+pub use self::groups::{Groups, check_member, mark_used, was_used};
 use crate::crypto::PublicKey;
 use crate::genesis::Genesis;
 use crate::limits::MAX_NAME_BYTES;
 
 pub fn member_keys(group: &Group) -> Vec<PublicKey> {
-    group.members.iter().filter_map(|member| PublicKey::parse(&member.key)).collect()
+    group.members.iter().filter_map(key_of).collect()
 }
 
-/// Every agreement replica, with its addresses where a command has set them.
+/// Every member of the era, with its addresses where a command or the era's proposal has set them.
 pub fn agreement_members(genesis: &Genesis, addressed: &[Member]) -> Vec<Member> {
-    let member = |founder: &spider_proto::Founder| {
-        let known = addressed.iter().find(|member| member.key == founder.key).cloned();
-        known.unwrap_or_else(|| Member { name: founder.name.clone(), key: founder.key.clone(), ..Member::default() })
+    let member = |seated: &Member| {
+        let known = addressed.iter().find(|member| member.key == seated.key).unwrap_or(seated);
+        Member { name: seated.name.clone(), ..known.clone() }
     };
-    genesis.founders().iter().map(member).collect()
+    genesis.definition().seats.iter().filter_map(|seat| seat.member.as_ref()).map(member).collect()
 }
 
-fn invalid(message: impl Into<String>) -> Refusal {
+/// A newcomer may have the name of the member that it replaces. Reports must tell them apart.
+pub fn labelled(members: &[Member], label: &str, current: &[Member]) -> Vec<Member> {
+    let name = |member: &Member| match current.iter().any(|other| other.name == member.name) {
+        true => format!("{} ({label})", member.name),
+        false => member.name.clone(),
+    };
+    members.iter().map(|member| Member { name: name(member), ..member.clone() }).collect()
+}
+
+pub fn key_of(member: &Member) -> Option<PublicKey> {
+    PublicKey::parse(&member.key)
+}
+
+pub fn invalid(message: impl Into<String>) -> Refusal {
     Refusal::new(RefusalCode::Invalid, message)
 }
 

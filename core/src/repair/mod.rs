@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use prost::Message as _;
-use spider_proto::{Message, Record, ReplicaStatus, message, record};
+use spider_proto::{Certificate, Message, Record, ReplicaStatus, message, record};
 
 pub use self::evidence::provenances;
 use self::peers::Peers;
@@ -18,6 +18,7 @@ use crate::checkpoint::Checkpoints;
 use crate::crypto::{PublicKey, Signer};
 use crate::genesis::Genesis;
 use crate::level::{Level, Support};
+use crate::lineage::Role;
 use crate::node::{Envelope, Links, Peer, Replica, Stage, TICK};
 use crate::outbox::{Fault, Outbox};
 use crate::storage::{CheckpointId, Result, StorageError, Store};
@@ -70,14 +71,29 @@ pub fn open(
     name: String,
     genesis: Genesis,
     signer: Signer,
+    store: Box<dyn Salvage>,
+    now: Now,
+) -> Result<Box<dyn Replica>> {
+    let is_in_agreement = genesis.last_era_of(&signer.public_key()).is_some();
+    open_as(name, genesis, signer, is_in_agreement, store, now)
+}
+
+/// As [`open`], for a replica whose place in the agreement group the genesis may not know of.
+pub fn open_as(
+    name: String,
+    genesis: Genesis,
+    signer: Signer,
+    is_in_agreement: bool,
     mut store: Box<dyn Salvage>,
     now: Now,
 ) -> Result<Box<dyn Replica>> {
     let noted = Checkpoints::noted(&*store)?.map_or(Seq(0), |stable| stable.id.seq);
+    let (peers, mut out) = (Peers::open(&genesis, signer.clone(), is_in_agreement, &mut *store)?, Outbox::default());
+    out.era = peers.lineage.genesis.era();
     Ok(Box::new(Mender {
         name,
         floor: noted.max(stable_by_log(store.take_records())),
-        peers: Peers::open(genesis, signer.clone(), &*store)?,
+        peers,
         checkpoints: Checkpoints::open(signer.clone(), &*store)?,
         support: Support::new(&signer),
         signer,
@@ -86,14 +102,14 @@ pub fn open(
         has_joined: false,
         damaged: (0, now.monotonic),
         is_finished: false,
-        out: Outbox::default(),
+        out,
         wake_at: now.monotonic,
     }))
 }
 
 /// Before the log lets go of any vote, a promise is logged until the slot after the stable checkpoint.
 fn stable_by_log(records: Vec<(Seq, Bytes)>) -> Seq {
-    let is_promise = |bytes| matches!(Record::decode(bytes), Ok(Record { kind: Some(record::Kind::Promise(_)) }));
+    let is_promise = |bytes| matches!(Record::decode(bytes), Ok(Record { kind: Some(record::Kind::Promise(_)), .. }));
     records
         .into_iter()
         .filter_map(|(until, bytes)| is_promise(bytes).then_some(until.back(1)))
@@ -120,6 +136,15 @@ impl Mender {
         Ok(())
     }
 
+    fn follow_chain(&mut self, handovers: &[Certificate]) -> std::result::Result<(), Fault> {
+        if self.peers.lineage.follow(handovers, &mut *self.store)? {
+            self.peers.update_links();
+            self.has_joined &= !self.peers.is_in_agreement;
+            self.out.era = self.peers.lineage.genesis.era();
+        }
+        Ok(())
+    }
+
     fn mend(&mut self, now: Duration) -> Result<()> {
         if !self.is_examined {
             while self.store.poll()?.is_some() {}
@@ -130,8 +155,16 @@ impl Mender {
             self.is_examined = true;
             self.checkpoints = Checkpoints::open(self.signer.clone(), &*self.store)?.not_before(self.floor);
         }
+        if let Some(handover) = self.checkpoints.handover().cloned()
+            && let Err(Fault::Disk(error)) = self.follow_chain(&[handover])
+        {
+            return Err(error);
+        }
         if let Some(signers) = self.peers.own().filter(|_| !self.has_joined) {
-            self.checkpoints.join(signers, &*self.store, &mut self.out);
+            match self.peers.is_in_agreement {
+                true => self.checkpoints.join_era(&self.peers.lineage.genesis, None, &*self.store, &mut self.out),
+                false => self.checkpoints.join(signers, &*self.store, &mut self.out),
+            }
             self.has_joined = true;
         }
         while self.checkpoints.poll(now, &mut *self.store, &mut self.out)?.is_some() {}
@@ -184,8 +217,22 @@ impl Mender {
 
 impl Replica for Mender {
     fn handle(&mut self, now: Now, from: Peer, message: Message) -> Result<()> {
+        if let Peer::Replica(key) = from {
+            self.peers.lineage.heard(now.monotonic, key, message.era, self.out.era, &mut self.out);
+        }
         let handled = match (message.kind, from) {
             _ if self.is_finished => Ok(()),
+            (Some(message::Kind::Chain(chain)), _) => {
+                let followed = self.follow_chain(&chain.handovers);
+                if let Some(checkpoint) = chain.checkpoint.filter(|_| self.peers.is_in_agreement && self.has_joined) {
+                    self.checkpoints.on_hearsay(checkpoint, &mut self.out);
+                }
+                followed
+            }
+            (Some(message::Kind::AskChain(known)), _) => {
+                self.peers.lineage.on_ask(from, known, None, &mut self.out);
+                Ok(())
+            }
             (Some(message), Peer::Replica(key)) => self.on_replica(key, message),
             (Some(message::Kind::AskStatus(_)), _) if self.out.has_room(from) => {
                 self.out.answer_bulk(from, message::Kind::Status(self.status(now)?));
@@ -239,6 +286,7 @@ impl Replica for Mender {
         };
         self.checkpoints.report(&mut status);
         self.support.report(self.store.level(), &mut status);
+        self.peers.lineage.report(&mut status);
         Ok(status)
     }
 
@@ -248,6 +296,14 @@ impl Replica for Mender {
 
     fn required_level(&self) -> Level {
         self.store.level()
+    }
+
+    fn genesis(&self) -> Option<&Genesis> {
+        Some(&self.peers.lineage.genesis)
+    }
+
+    fn is_retired(&self) -> bool {
+        Role::of(&self.signer.public_key(), &self.peers.lineage.genesis, &self.checkpoints) == Role::Retired
     }
 
     fn is_finished(&self) -> bool {

@@ -257,6 +257,14 @@ impl Application for KeyValueStore {
         self.level = level;
     }
 
+    fn check_settings(&self, settings: &[u8]) -> std::result::Result<(), String> {
+        Settings::decode(settings).map(drop).map_err(|_| "these are not settings of the key-value store".into())
+    }
+
+    fn set_settings(&mut self, settings: &[u8]) {
+        self.settings = Self::from_parameters(settings).unwrap_or_default().settings;
+    }
+
     fn gauges(&self, state: &dyn ReadState) -> storage::Result<Vec<(&'static str, u64)>> {
         let summary = layout::load_summary(state)?;
         let usage = self.usage(&summary);

@@ -18,7 +18,7 @@ pub enum LogFormat {
     Json,
 }
 
-/// One replica's settings. It is an agreement replica if the genesis has its key, and an execution replica otherwise.
+/// One replica's settings. It is an execution replica unless the genesis has its key, or it `joins_agreement`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ReplicaConfig {
@@ -34,6 +34,9 @@ pub struct ReplicaConfig {
     /// While this file exists, an agreement replica with no data may start a new history. The replica removes it,
     /// unless it is mounted read-only.
     pub first_start: Option<PathBuf>,
+    /// It is a member of an era that `genesis` does not lead to yet.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub joins_agreement: bool,
     #[serde(default)]
     pub log_format: LogFormat,
     /// Delays every link as if the regions were as far apart as their names say.
@@ -64,6 +67,7 @@ impl ReplicaConfig {
             data_dir: data_dir.into(),
             pid_file: None,
             first_start: None,
+            joins_agreement: false,
             log_format: LogFormat::Text,
             wan: false,
             key,
@@ -92,13 +96,14 @@ impl ReplicaConfig {
         check_agreement(&document, &config.agreement, &genesis, config.wan)?;
         for (founder, founder_key) in genesis.founders().iter().zip(genesis.agreement_keys()) {
             let name = &founder.name;
-            if !config.agreement.iter().any(|entry| entry.name == *name) {
+            let needs_address = genesis.era() == 0 && !config.joins_agreement;
+            if needs_address && !config.agreement.iter().any(|entry| entry.name == *name) {
                 return Err(document.error("agreement", format_args!("{name:?} is in the genesis; add its address")));
             }
             if *founder_key == key && *name != config.name {
                 return Err(document.error("name", format_args!("the genesis names this key {name:?}")));
             }
-            if *founder_key != key && *name == config.name {
+            if *founder_key != key && *name == config.name && !config.joins_agreement {
                 return Err(document.error("key", format_args!("the genesis has another key for {name:?}")));
             }
         }

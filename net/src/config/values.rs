@@ -33,7 +33,7 @@ impl TextForm for PrivateKey {
 
 impl TextForm for Genesis {
     fn to_text(&self) -> String {
-        STANDARD.encode(self.bytes())
+        STANDARD.encode(self.bytes_with_chain())
     }
 
     fn from_text(text: &str) -> Result<Self, String> {
@@ -133,19 +133,15 @@ pub struct AgreementAddress {
 }
 
 impl AgreementAddress {
-    /// Every agreement replica, in the order of the genesis, with whatever address `addresses` has for it.
+    /// Every agreement replica, in the order of the genesis, with whatever address `addresses` or its era has for it.
     pub fn members(addresses: &[Self], genesis: &Genesis) -> Vec<Member> {
-        let member = |founder: &spider_proto::Founder| {
-            let found = addresses.iter().find(|entry| entry.name == founder.name).cloned().unwrap_or_default();
-            Member {
-                name: founder.name.clone(),
-                key: founder.key.clone(),
-                region: found.region,
-                address: found.address,
-                external_address: found.external_address.unwrap_or_default(),
+        let configured = |member: Member| match addresses.iter().find(|entry| entry.name == member.name).cloned() {
+            Some(Self { region, address, external_address, .. }) => {
+                Member { region, address, external_address: external_address.unwrap_or_default(), ..member }
             }
+            None => member,
         };
-        genesis.founders().iter().map(member).collect()
+        genesis.members(None).into_iter().map(configured).collect()
     }
 }
 

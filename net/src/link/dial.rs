@@ -82,7 +82,7 @@ async fn open(
     let mut request = Request::new(outgoing.into_stream().flat_map(futures::stream::iter).flatten());
     *request.metadata_mut() = endpoint.headers(expects);
     let origin = Uri::from_static("https://spider");
-    let in_agreement = |key| identity.genesis.index_of(&key).is_some();
+    let in_agreement = |key| endpoint.genesis().last_era_of(&key).is_some();
     let response = match role {
         Role::Client => {
             ClientsClient::with_origin(channel, origin).max_decoding_message_size(MAX_MESSAGE_BYTES).link(request).await
@@ -119,9 +119,9 @@ pub fn reason(status: &Status) -> String {
     text.chars().map(|c| if c.is_control() { ' ' } else { c }).take(300).collect()
 }
 
-/// The other end takes this one for no replica of its cluster.
-pub fn is_unknown(status: &Status) -> bool {
-    status.code() == Code::PermissionDenied
+/// A replica of this cluster listens there, and it is another than was expected, or does not know this one.
+pub fn is_estranged(status: &Status) -> bool {
+    matches!(status.code(), Code::PermissionDenied | Code::NotFound)
 }
 
 pub fn is_mismatch(status: &Status) -> bool {

@@ -10,8 +10,8 @@ use spider_proto::{Member, Message};
 use tokio::task::{AbortHandle, JoinSet};
 use tonic::Status;
 
-use super::dial::{DialFailure, dial, is_mismatch, is_unknown, reason};
-use super::inquiry::ask_for_directory;
+use super::dial::{DialFailure, dial, is_estranged, is_mismatch, reason};
+use super::inquiry::inquire;
 use super::{Connection, Endpoint, Role};
 use crate::config::AgreementAddress;
 use crate::random;
@@ -35,7 +35,7 @@ struct Target {
     tried: usize,
     backoff: Duration,
     attempt: Option<AbortHandle>,
-    /// The last asking for the directory as a stranger.
+    /// The last asking as a stranger.
     inquiry: Option<AbortHandle>,
     linked_at: Option<Instant>,
     failure: Option<DialFailure>,
@@ -47,7 +47,7 @@ pub struct Dialer {
     configured: Vec<Member>,
     targets: BTreeMap<Aim, Target>,
     attempts: JoinSet<(Aim, Result<Connection, Status>)>,
-    inquiries: JoinSet<Option<(PublicKey, Message)>>,
+    inquiries: JoinSet<(PublicKey, Vec<Message>)>,
 }
 
 /// A member's address as seen from `region`.
@@ -78,9 +78,11 @@ impl Dialer {
         }
     }
 
-    /// The registry's address comes first, but the config's may be the newer one.
+    /// The registry's address comes first, but the config's may be the newer one. For a member of a later era than the
+    /// config's, the address of its namesake may at least lead to the chain.
     pub fn addresses(&self, member: &Member) -> Vec<String> {
-        let configured = self.configured.iter().find(|configured| configured.key == member.key);
+        let namesake = || self.configured.iter().find(|configured| configured.name == member.name);
+        let configured = self.configured.iter().find(|configured| configured.key == member.key).or_else(namesake);
         let all = [member].into_iter().chain(configured).map(|each| address_from(&self.endpoint.identity.region, each));
         let mut addresses: Vec<String> = all.filter(|address| !address.is_empty()).map(String::from).collect();
         addresses.dedup();
@@ -135,15 +137,15 @@ impl Dialer {
                         tracing::info!(peer = ?target.name, address = ?target.address(), "no link yet: {}", reason(status));
                     }
                     if let Aim::Replica(key) = aim
-                        && is_unknown(status)
-                        && self.endpoint.is_removable()
+                        && is_estranged(status)
                         && target.inquiry.as_ref().is_none_or(AbortHandle::is_finished)
                     {
                         let (endpoint, address) = (self.endpoint.clone(), target.address().to_owned());
                         let is_first = target.inquiry.is_none();
-                        target.inquiry = Some(self.inquiries.spawn(async move {
-                            Some((key, ask_for_directory(&endpoint, &address, key, is_first).await?))
-                        }));
+                        target.inquiry = Some(
+                            self.inquiries
+                                .spawn(async move { (key, inquire(&endpoint, &address, key, is_first).await) }),
+                        );
                     }
                     target.tried += 1;
                 }
@@ -152,11 +154,11 @@ impl Dialer {
         }
     }
 
-    /// The next directory that a replica has shown, although it refuses a link.
-    pub fn poll_inquiries(&mut self, cx: &mut Context<'_>) -> Option<(PublicKey, Message)> {
+    /// What was shown at a replica's address, although that gave no link.
+    pub fn poll_inquiries(&mut self, cx: &mut Context<'_>) -> Option<(PublicKey, Vec<Message>)> {
         loop {
             let Poll::Ready(Some(joined)) = self.inquiries.poll_join_next(cx) else { return None };
-            if let Ok(Some(answer)) = joined {
+            if let Ok(answer) = joined {
                 return Some(answer);
             }
         }

@@ -36,6 +36,7 @@ pub use dial::DialFailure;
 pub use handshake::Identity;
 pub use network::Network;
 use spider_core::crypto::PublicKey;
+use spider_core::genesis::Genesis;
 use spider_core::level::Level;
 use spider_core::node::Peer;
 use spider_proto::Message;
@@ -66,14 +67,15 @@ struct Endpoint {
     /// The newest level that this end runs, and the least that it asks of replicas.
     level: Level,
     required_level: Mutex<Level>,
+    /// As of the newest era that this end knows.
+    genesis: Mutex<Genesis>,
     /// Random, and fresh at every start.
     instance: u64,
 }
 
 impl Endpoint {
-    /// Whether it is an execution replica.
-    fn is_removable(&self) -> bool {
-        self.role == Role::Replica && self.identity.genesis.index_of(&self.identity.key.public_key()).is_none()
+    fn genesis(&self) -> Genesis {
+        transport::lock(&self.genesis).clone()
     }
 }
 

@@ -7,6 +7,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use spider_core::crypto::PublicKey;
+use spider_core::genesis::Genesis;
 use spider_core::level::Level;
 use spider_core::link::{Pushed, SAMPLE_PERIOD};
 use spider_core::node::{Peer, TICK};
@@ -80,7 +81,8 @@ impl Network {
 
     pub(super) fn new(identity: Identity, role: Role, level: Level, traffic: Traffic) -> Self {
         let (tls, instance) = (Tls::new(&identity.key), u64::from_le_bytes(crate::random()));
-        let endpoint = Arc::new(Endpoint { tls, identity, role, level, required_level: Level::FIRST.into(), instance });
+        let (required_level, genesis) = (Level::FIRST.into(), identity.genesis.clone().into());
+        let endpoint = Arc::new(Endpoint { tls, identity, role, level, required_level, genesis, instance });
         Self {
             table: Table::new(),
             dialer: Dialer::new(endpoint.clone()),
@@ -129,6 +131,11 @@ impl Network {
         }
     }
 
+    /// Takes the newest era that the owner knows, to trade it with replicas that give no link.
+    pub fn follow(&mut self, genesis: &Genesis) {
+        *lock(&self.endpoint.genesis) = genesis.clone();
+    }
+
     /// Queues the message. It is dropped if there is no link, if the link's queue is full, or if it is a repetition of
     /// one that is still on its way.
     pub fn send(&mut self, to: Peer, message: Message) {
@@ -169,8 +176,8 @@ impl Network {
             self.arrived.extend(connection.map(|connection| (connection, true)));
             self.table.changed = true;
         }
-        while let Some((key, directory)) = self.dialer.poll_inquiries(cx) {
-            self.table.events.push_back(Event::Message(Peer::Replica(key), directory));
+        while let Some((key, answers)) = self.dialer.poll_inquiries(cx) {
+            self.table.events.extend(answers.into_iter().map(|answer| Event::Message(Peer::Replica(key), answer)));
         }
         self.table.changed || !self.arrived.is_empty()
     }

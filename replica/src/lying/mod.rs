@@ -28,6 +28,7 @@ const BATCHES_LEFT_OUT: u64 = 12;
 pub struct Liar {
     signer: Signer,
     orders: Orders,
+    era: u64,
     /// The other agreement replicas.
     members: Vec<PublicKey>,
     rejoiner: Option<Rejoiner>,
@@ -37,20 +38,32 @@ pub struct Liar {
 
 impl Liar {
     pub fn from_environment(name: &str, genesis: &Genesis, signer: Signer) -> Result<Self, ConfigError> {
-        let members = genesis.agreement_keys().iter().copied().filter(|key| *key != signer.public_key()).collect();
-        let (orders, rejoiner) = (Orders::from_environment(name)?, Rejoiner::new(genesis, &signer));
-        Ok(Self { signer, orders, members, rejoiner, held: VecDeque::new() })
+        let (orders, held) = (Orders::from_environment(name)?, VecDeque::new());
+        let mut liar = Self { signer, orders, era: 0, members: Vec::new(), rejoiner: None, held };
+        liar.enter(genesis);
+        Ok(liar)
+    }
+
+    fn enter(&mut self, genesis: &Genesis) {
+        (self.era, self.signer) = (genesis.era(), self.signer.in_era(genesis.era()));
+        self.members =
+            genesis.agreement_keys().iter().copied().filter(|key| *key != self.signer.public_key()).collect();
+        self.rejoiner = Rejoiner::new(genesis, &self.signer);
     }
 
     /// Does what is due, and gives the time as the core is to see it.
     pub fn begin_turn(&mut self, now: Now, core: &mut dyn Replica, network: &mut Network) -> storage::Result<Now> {
         self.orders.refresh(now.monotonic);
+        if let Some(genesis) = core.genesis().filter(|genesis| genesis.era() != self.era) {
+            self.enter(genesis);
+        }
         let now = Now { wall_ms: now.wall_ms.saturating_add_signed(self.orders.lies.clock_ms), ..now };
         while let Some((_, from, message)) = self.held.pop_front_if(|(due, ..)| *due <= now.monotonic) {
             core.handle(now, from, message)?;
         }
         if let Some(rejoiner) = self.rejoiner.as_mut().filter(|_| self.orders.lies.rejoin) {
             for message in rejoiner.attack(now.monotonic, &self.signer) {
+                let message = Message { era: self.era, ..message };
                 self.members.iter().for_each(|member| network.send(Peer::Replica(*member), message.clone()));
             }
         }

@@ -19,8 +19,10 @@ pub struct Config {
     pub level: Level,
     /// The agreement group's f.
     pub faults: usize,
-    /// Agreement replicas beyond 3f+1. With any, votes are weighted.
+    /// Agreement replicas beyond 3f+1.
     pub spares: usize,
+    /// Whether votes are weighted where there are spares. Level 1 knows no other way.
+    pub weighted: bool,
     /// Each agreement replica is in a region of its own.
     pub stretched: bool,
     /// One for each region, from the home region on. With none, this is Spider-0E.
@@ -62,6 +64,7 @@ impl Config {
             level: Level::NEWEST,
             faults: 1,
             spares: 0,
+            weighted: true,
             stretched: false,
             groups: groups.to_vec(),
             z: None,
@@ -74,28 +77,13 @@ impl Config {
     pub fn random(dice: &mut Dice) -> Self {
         let group_count = dice.pick(&[0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 3]);
         let groups: Vec<_> = (0..group_count).map(|_| GroupShape::random(dice)).collect();
-        // Each group's proof may take a batch of its own. With shorter intervals, those alone would fill the next one.
-        let checkpoint_batches = dice.pick(if groups.is_empty() { &[2, 3, 8, 16] } else { &[5, 8, 16, 32] });
-        let checkpoint_bytes = dice.pick(&[600, 4000, 1 << 16]);
-        let parameters = Parameters {
-            pipeline: dice.pick(&[1, 2, 4, 8]),
-            checkpoint_batches,
-            checkpoint_bytes,
-            checkpoint_ms: dice.pick(&[1000, 5000, 60_000]),
-            history_batches: checkpoint_batches * dice.pick(&[3, 4, 8]),
-            history_bytes: checkpoint_bytes * dice.pick(&[3, 8, 100]),
-            history_ms: dice.pick(&[1, 1000, 60_000]),
-            heartbeat_ms: dice.pick(&[300, 500, 1000]),
-            view_timeout_ms: dice.pick(&[300, 500, 1000]),
-            clock_bound_ms: dice.pick(&[200, 1000]),
-            sessions_per_client: dice.pick(&[2, 4, 64]),
-            session_idle_ms: dice.pick(&[2000, 600_000]),
-            ..Genesis::default_parameters()
-        };
+        let level = if dice.percent(25) { Level::FIRST } else { Level::NEWEST };
+        let parameters = random_parameters(dice, level, groups.is_empty());
         Self {
-            level: if dice.percent(25) { Level::FIRST } else { Level::NEWEST },
+            level,
             faults: if dice.percent(7) { 2 } else { 1 },
             spares: if dice.percent(15) { dice.pick(&[1, 1, 2]) } else { 0 },
+            weighted: level == Level::FIRST || dice.percent(50),
             stretched: dice.percent(if groups.is_empty() { 50 } else { 10 }),
             z: dice.pick(&[None, None, Some(0), Some(1), Some(2)]),
             groups,
@@ -114,8 +102,30 @@ impl Config {
     }
 }
 
+pub(crate) fn random_parameters(dice: &mut Dice, level: Level, hosts_application: bool) -> Parameters {
+    // Each group's proof may take a batch of its own. With shorter intervals, those alone would fill the next one.
+    let checkpoint_batches = dice.pick(if hosts_application { &[2, 3, 8, 16] } else { &[5, 8, 16, 32] });
+    let checkpoint_bytes = dice.pick(&[600, 4000, 1 << 16]);
+    Parameters {
+        pipeline: dice.pick(&[1, 2, 4, 8]),
+        checkpoint_batches,
+        checkpoint_bytes,
+        checkpoint_ms: dice.pick(&[1000, 5000, 60_000]),
+        history_batches: checkpoint_batches * dice.pick(&[3, 4, 8]),
+        history_bytes: checkpoint_bytes * dice.pick(&[3, 8, 100]),
+        history_ms: dice.pick(&[1, 1000, 60_000]),
+        heartbeat_ms: dice.pick(&[300, 500, 1000]),
+        view_timeout_ms: dice.pick(&[300, 500, 1000]),
+        clock_bound_ms: dice.pick(&[200, 1000]),
+        sessions_per_client: dice.pick(&[2, 4, 64]),
+        session_idle_ms: dice.pick(&[2000, 600_000]),
+        checkpoint_witnesses: if level > Level::FIRST && dice.percent(30) { 2 } else { 0 },
+        ..Genesis::default_parameters()
+    }
+}
+
 /// Zero stands for the default, which a run never reaches.
-fn random_settings(dice: &mut Dice) -> Settings {
+pub(crate) fn random_settings(dice: &mut Dice) -> Settings {
     Settings {
         quota_bytes: dice.pick(&[0, 0, 0, 3000]),
         history_ms: dice.pick(&[0, 0, 2000]),

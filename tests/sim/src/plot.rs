@@ -19,6 +19,8 @@ pub enum Plot {
     LargeResults,
     FullRegistry,
     Hogs,
+    /// The agreement group changes several times. Other plots may have one change.
+    Eras,
     /// Some faults last for minutes.
     Outage,
 }
@@ -38,8 +40,14 @@ impl Plot {
             (_, 11) => Self::FullHistory,
             (_, 13) => Self::HomeAway,
             (_, 15) => Self::TimedLease,
+            (_, 17..=19) => Self::Eras,
             _ => Self::Plain,
         }
+    }
+
+    /// Whether it can take place under any members and parameters.
+    pub fn bears_eras(self) -> bool {
+        !matches!(self, Self::TimedLease | Self::LargeResults | Self::FullRegistry | Self::Hogs)
     }
 
     /// A random deployment in which the plot can take place.

@@ -39,6 +39,19 @@ impl Recruits {
     }
 }
 
+/// A newcomer to the agreement group turns faulty, if its eras can bear that.
+pub fn tempt(world: &mut World, id: NodeId) {
+    if world.is_correct(id) && world.may_fail(id) {
+        let mut kinds = [AGAINST_AGREEMENT, AGAINST_ANY_GROUP].concat();
+        // Its attack needs one of its kind in the era before.
+        if world.tally().get("revenant") > 0 || world.dice.percent(25) {
+            kinds.retain(|(name, _)| *name == "revenant");
+        }
+        let repertoire = Repertoire::random(&mut world.dice, &kinds, true);
+        hire(world, id, &repertoire);
+    }
+}
+
 pub fn hire_client(world: &mut World, admin: &mut Admin) -> Intruder {
     let client = admin.add_client(world, 0, SCRATCH_PREFIX);
     let repertoire = Repertoire::random(&mut world.dice, AS_CLIENT, false);

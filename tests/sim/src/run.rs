@@ -160,6 +160,9 @@ impl Run {
         }
         let world = &mut self.world;
         let mut span = secs(world.dice.pick(&[2, 2, 3, 3, 4, 8]));
+        if self.plot == Plot::Eras {
+            span *= 2;
+        }
         let mut nemesis = Nemesis::new(world);
         if self.has_leases {
             nemesis.keep_clocks_steady();
@@ -179,6 +182,9 @@ impl Run {
         let world = &mut self.world;
         let (pause, basis) = (world.dice.millis(0..2000), world.dice.pick(&[Basis::Ordered, Basis::Stable]));
         world.run_for(pause);
+        if world.dice.percent(15) {
+            episodes::change_era(world, self.clients[0]);
+        }
         let backup = episodes::take_backup(world, basis);
         let is_in_place = !world.config.hosts_application() && world.dice.percent(40);
         let mut next = if is_in_place { self.with_new_groups() } else { self.with_new_cluster() };
@@ -245,10 +251,15 @@ impl Run {
             Plot::FullRegistry => vec![episodes::fill_the_registry],
             Plot::Hogs => vec![episodes::flood_from_many_clients],
             Plot::LargeResults => vec![episodes::leave_large_results],
+            Plot::Eras => vec![episodes::change_era; self.world.dice.pick(&[1, 2, 2, 3])],
             _ => Vec::new(),
         };
+        if self.plot.bears_eras() && self.world.dice.percent(12) {
+            due.insert(self.world.dice.index(due.len() + 1), episodes::change_era);
+        }
         if self.world.level < Level::NEWEST && self.world.dice.percent(60) {
-            due.insert(self.world.dice.index(due.len() + 1), episodes::upgrade_and_raise);
+            let place = if self.plot == Plot::Eras { due.len() } else { self.world.dice.index(due.len() + 1) };
+            due.insert(place, episodes::upgrade_and_raise);
         }
         due
     }

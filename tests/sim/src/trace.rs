@@ -57,7 +57,7 @@ pub fn describe(message: &Message) -> String {
             format!("reply {}/{} {}", short(&reply.session), reply.counter, clipped(&reply.outcome))
         }
         Some(Kind::Checkpoint(proof)) => {
-            let CheckpointClaim { group, seq, digest } =
+            let CheckpointClaim { group, seq, digest, .. } =
                 CheckpointClaim::decode(proof.body.clone()).unwrap_or_default();
             format!("checkpoint {seq} of group {group}, {}, {} signatures", short(&digest), proof.signatures.len())
         }
@@ -65,6 +65,7 @@ pub fn describe(message: &Message) -> String {
             let version = Directory::decode(proof.body.clone()).unwrap_or_default().version;
             format!("directory {version}, {} signatures", proof.signatures.len())
         }
+        Some(Kind::Chain(chain)) => format!("chain of {} handovers", chain.handovers.len()),
         Some(Kind::AskChunk(digest)) => format!("ask for chunk {}", short(digest)),
         Some(Kind::Chunk(chunk)) => {
             format!("chunk {}, {:?} bytes", short(&chunk.digest), chunk.data.as_ref().map(|data| data.len()))
@@ -86,6 +87,8 @@ fn describe_consensus(kind: &consensus::Kind) -> String {
         Kind::Prepare(prepare) => format!("prepare {}", vote(&prepare.vote.clone().unwrap_or_default())),
         Kind::Commit(commit) => format!("commit {}", vote(commit)),
         Kind::FetchBatch(wanted) => format!("fetch batch {}", vote(wanted)),
+        Kind::Follow(next) => format!("follow from slot {next}"),
+        Kind::Feed(feed) => format!("feed of {} from slot {}, at {}", feed.batches.len(), feed.first, feed.delivered),
         Kind::Standing(standing) => format!("{standing:?}"),
         Kind::Decided(slot) => format!("decided slot {}", slot.seq),
         Kind::FetchedBatch(slot) => format!("fetched batch for slot {}", slot.seq),
@@ -115,8 +118,8 @@ fn describe_channel(Channel { group, kind }: &Channel) -> String {
 }
 
 pub fn summarise(status: &ReplicaStatus) -> String {
-    let ReplicaStatus { seq, checkpoint_seq, serving, condition, .. } = status;
-    let mut line = format!("seq {seq}, checkpoint {checkpoint_seq}, serving {serving} {condition:?}");
+    let ReplicaStatus { seq, checkpoint_seq, serving, condition, era, .. } = status;
+    let mut line = format!("era {era}, seq {seq}, checkpoint {checkpoint_seq}, serving {serving} {condition:?}");
     if let Some(agreement) = &status.agreement {
         let proven: Vec<_> = agreement.groups.iter().map(|group| group.proven).collect();
         line += &format!(
@@ -127,6 +130,11 @@ pub fn summarise(status: &ReplicaStatus) -> String {
             agreement.history_full,
             agreement.waiting_requests
         );
+        if let Some(change) = &agreement.change {
+            let ready: Vec<_> = change.readiness.iter().map(|readiness| readiness.seq).collect();
+            let first = change.next.as_ref().map_or(0, |next| next.first_seq);
+            line += &format!(", next era from {first}, ready at {ready:?} {:?}", agreement.unready);
+        }
     }
     line
 }

@@ -5,6 +5,7 @@
 mod cluster;
 mod command;
 mod faults;
+mod history;
 mod load;
 mod proxy;
 mod slots;
@@ -16,6 +17,7 @@ use std::time::{Duration, Instant};
 
 pub use cluster::Cluster;
 pub use command::{Running, Spider, spider, this_release};
+pub use history::History;
 pub use load::Load;
 pub use proxy::Proxy;
 use serde_json::Value;

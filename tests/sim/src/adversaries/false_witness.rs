@@ -13,7 +13,8 @@ pub struct FalseWitness;
 fn show_false_directory(cx: &mut Context<'_>, to: Peer) {
     let member = Member { name: "impostor".into(), key: cx.signer.public_key().to_bytes(), ..Member::default() };
     let group = Group { id: 1, members: vec![member], active: true, ..Group::default() };
-    let body = encode(&Directory { version: 1 << 20, groups: vec![group], ..Directory::default() });
+    let era = cx.genesis.era();
+    let body = encode(&Directory { version: 1 << 20, groups: vec![group], era, ..Directory::default() });
     let forged = cx.false_certificate(Domain::Directory, body);
     cx.lie(to, message::Kind::Directory(forged));
 }

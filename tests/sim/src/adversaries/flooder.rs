@@ -65,15 +65,15 @@ impl Flooder {
                     pinned: false,
                     operations: vec![payload],
                 }),
-                _ => message::Kind::Hello(Hello { instance: view, directory_version: 0 }),
+                _ => message::Kind::Hello(Hello { instance: view, ..Hello::default() }),
             }
             .into();
         }
         let is_agreement = matches!(cx.role, Role::Agreement(_));
         match cx.dice.index(if is_agreement { 13 } else { 7 }) {
             0 => {
-                let body =
-                    encode(&CheckpointClaim { group: self.group * u64::from(!is_agreement), seq: position, digest });
+                let (group, era) = if is_agreement { (0, cx.genesis.era()) } else { (self.group, 0) };
+                let body = encode(&CheckpointClaim { group, seq: position, digest, era, next: None });
                 let signatures = vec![cx.signature(Domain::Checkpoint, &body)];
                 message::Kind::Checkpoint(Certificate { body, signatures }).into()
             }

@@ -48,7 +48,8 @@ impl ForgedViewChange {
             Lie::NothingPrepared => change.prepared.clear(),
             Lie::NothingAtAll => (change.prepared, change.checkpoint) = (Vec::new(), None),
             Lie::FarCheckpoint => {
-                let claim = CheckpointClaim { group: 0, seq: 1 << 20, digest: Digest::of(b"none").to_bytes() };
+                let (digest, era) = (Digest::of(b"none").to_bytes(), cx.genesis.era());
+                let claim = CheckpointClaim { group: 0, seq: 1 << 20, digest, era, next: None };
                 change.checkpoint = Some(cx.false_certificate(Domain::Checkpoint, encode(&claim)));
             }
             Lie::OtherSender => change.replica = cx.dice.index(cx.genesis.quorums().size()) as u32,

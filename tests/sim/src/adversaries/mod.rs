@@ -17,6 +17,7 @@ mod mix;
 mod padding_client;
 mod rejoiner;
 mod replaying_leader;
+mod revenant;
 mod rotating_censor;
 mod silent_collector;
 mod slow_clock;
@@ -45,6 +46,7 @@ pub use mix::{Cue, Mix, Repertoire};
 pub use padding_client::PaddingClient;
 pub use rejoiner::Rejoiner;
 pub use replaying_leader::ReplayingLeader;
+pub use revenant::Revenant;
 pub use rotating_censor::RotatingCensor;
 pub use silent_collector::SilentCollector;
 pub use slow_clock::SlowClock;
@@ -83,6 +85,7 @@ pub struct Context<'a> {
     pub now: Now,
     pub true_time: Duration,
     pub dice: &'a mut Dice,
+    /// As of the newest era that the wrapped process knows. The signer and the role are that era's too.
     pub genesis: &'a Genesis,
     pub signer: &'a Signer,
     pub role: Role,
@@ -104,7 +107,7 @@ impl Context<'_> {
 
     /// Sends what a correct node would not, and counts it as an attack.
     pub fn lie(&mut self, to: Peer, message: impl Into<Message>) {
-        self.delay(Duration::ZERO, to, message.into());
+        self.delay(Duration::ZERO, to, Message { era: self.genesis.era(), ..message.into() });
     }
 
     pub fn delay(&mut self, delay: Duration, to: Peer, message: Message) {
@@ -142,6 +145,7 @@ pub const AGAINST_AGREEMENT: &[(&str, Recruit)] = &[
     ("slow leader", |dice| Box::new(SlowLeader { percent_of_timeout: dice.within(10..150) })),
     ("replaying leader", |_| Box::<ReplayingLeader>::default()),
     ("time-warping leader", |dice| Box::new(TimeWarpingLeader { percent_of_bound: dice.pick(&[45, 95, 100_000]) })),
+    ("revenant", |_| Box::<Revenant>::default()),
     ("forged view change", |_| Box::<ForgedViewChange>::default()),
 ];
 

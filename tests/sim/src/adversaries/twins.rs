@@ -27,7 +27,7 @@ impl Twins {
     fn second(&mut self, cx: &mut Context<'_>) -> &mut dyn Replica {
         let second = self.second.get_or_insert_with(|| {
             self.connected.clear();
-            open_unobserved(cx.genesis, cx.signer.clone(), cx.dice.any(), second_clock(cx))
+            open_unobserved(cx.genesis, cx.signer.clone(), cx.role, cx.dice.any(), second_clock(cx))
         });
         let peers: BTreeSet<Peer> = cx.peers.iter().copied().collect();
         self.connected.difference(&peers).for_each(|&peer| second.disconnected(second_clock(cx), peer));

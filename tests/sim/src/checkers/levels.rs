@@ -25,6 +25,7 @@ impl Levels {
     pub fn sent(&mut self, name: &str, message: &Message) {
         let is_later = match (&message.kind, consensus_of(message)) {
             _ if self.may_rise => false,
+            _ if message.era > 0 => true,
             // In later views it may be passing on what a faulty leader wrote.
             (_, Some(consensus::Kind::Proposal(proposal))) if proposal.view == 0 => {
                 Stamp::decode(proposal.batch.clone()) != Ok(Stamp::default())

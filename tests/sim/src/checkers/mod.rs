@@ -2,6 +2,7 @@
 
 mod agreement;
 mod backups;
+mod eras;
 mod history;
 mod leases;
 mod ledger;
@@ -45,6 +46,8 @@ pub enum Property {
     Verdicts,
     /// Nothing of a later level is sent or stored before a raise.
     Levels,
+    /// Correct replicas follow one chain of eras, and a quorum of each era has saved its last checkpoint.
+    Eras,
     /// Memory, message sizes and timers.
     Bounds,
     /// No correct replica is reported as a liar.
@@ -72,7 +75,7 @@ pub(crate) struct Checkers {
     pub memory: memory::Memory,
     pub offences: offences::Offences,
     pub tally: crate::tally::Tally,
-    votes: votes::Votes,
+    pub votes: votes::Votes,
     /// Messages that correct nodes have sent.
     pub messages: u64,
     fingerprint: DefaultHasher,
@@ -95,7 +98,7 @@ impl Checkers {
         match observation {
             Observation::Logged(record) => {
                 self.agreement.logged(name, &record);
-                self.votes.synced(id, &record);
+                self.votes.synced(id, name, &record);
             }
             Observation::Saved(checkpoint) => {
                 checkpoint.digest.hash(&mut self.fingerprint);

@@ -26,18 +26,32 @@ struct Voter {
     cast: BTreeMap<Ballot, Bytes>,
     synced: BTreeSet<Ballot>,
     synced_view: u64,
+    epoch: Option<u64>,
+    lost_epoch: Option<u64>,
     /// It has left every view before this one.
     left_for: u64,
 }
 
 #[derive(Default)]
-pub struct Votes(BTreeMap<NodeId, Voter>);
+pub struct Votes {
+    /// By era.
+    voters: BTreeMap<(NodeId, u64), Voter>,
+}
 
 impl Votes {
-    pub fn synced(&mut self, id: NodeId, record: &Record) {
-        let voter = self.0.entry(id).or_default();
+    pub fn lost_log(&mut self, id: NodeId) {
+        self.voters.range_mut((id, 0)..(id + 1, 0)).for_each(|(_, voter)| voter.lost_epoch = voter.epoch);
+    }
+
+    pub fn synced(&mut self, id: NodeId, name: &str, record: &Record) {
+        let voter = self.voters.entry((id, record.era)).or_default();
         match &record.kind {
-            Some(record::Kind::Promise(promise)) => voter.synced_view = promise.view,
+            Some(record::Kind::Promise(promise)) if voter.lost_epoch >= Some(promise.epoch) => {
+                violation!(OneVote, "{name} votes in epoch {} again, whose log it has lost", promise.epoch);
+            }
+            Some(record::Kind::Promise(promise)) => {
+                (voter.synced_view, voter.epoch) = (promise.view, Some(promise.epoch))
+            }
             Some(record::Kind::Accepted(proposal)) => {
                 voter.synced.insert((Phase::Prepare, proposal.view, proposal.seq));
             }
@@ -51,7 +65,7 @@ impl Votes {
 
     pub fn sent(&mut self, id: NodeId, name: &str, message: &Message) {
         let Some(kind) = consensus_of(message) else { return };
-        let voter = self.0.entry(id).or_default();
+        let voter = self.voters.entry((id, message.era)).or_default();
         match kind {
             consensus::Kind::Proposal(proposal) => {
                 voter.cast(

@@ -82,7 +82,7 @@ fn choose(world: &mut World, courier: &mut Courier, basis: Basis) -> Option<Orig
                     courier.check(world, claim, if basis == Basis::Ordered { basis } else { Basis::Stable })
                 }
                 Kind::Standing(share)
-                    if basis == Basis::Standing && is_standing_of(&world.genesis, group, &world.key(from), &share) =>
+                    if basis == Basis::Standing && is_standing_of(&world.era, group, &world.key(from), &share) =>
                 {
                     let body = share.body.clone();
                     shares.insert(from, share);

@@ -1,8 +1,8 @@
 //! The admin's links to every replica that holds the application's state, for backups and restores.
 
-use spider_core::backup::{Origin, holders};
+use spider_core::backup::{Origin, holders, provenance};
 use spider_core::proto::message::Kind;
-use spider_core::proto::{Basis, Certificate, Group, Provenance};
+use spider_core::proto::{Basis, Certificate, Group};
 use spider_core::types::Interval;
 
 use crate::dice::ms;
@@ -10,14 +10,15 @@ use crate::world::{NodeId, World};
 
 pub struct Courier {
     directory: Option<Certificate>,
-    version: u64,
+    /// The directory's era and version.
+    version: (u64, u64),
     pub groups: Vec<Group>,
     round: Interval,
 }
 
 impl Courier {
     pub fn new() -> Self {
-        Self { directory: None, version: 0, groups: Vec::new(), round: Interval::new(ms(100)) }
+        Self { directory: None, version: (0, 0), groups: Vec::new(), round: Interval::new(ms(100)) }
     }
 
     /// Whether it is time to ask again. It then takes up the admin's directory too.
@@ -25,10 +26,10 @@ impl Courier {
         let is_due = self.round.fire(world.now());
         if is_due
             && let Some((directory, certificate)) = world.certified_directory(world.admin)
-            && directory.version > self.version
+            && (directory.era, directory.version) > self.version
         {
-            (self.version, self.directory) = (directory.version, Some(certificate.clone()));
-            self.groups = holders(&world.genesis, directory);
+            (self.version, self.directory) = ((directory.era, directory.version), Some(certificate.clone()));
+            self.groups = holders(&world.era, directory);
             world.open_mailbox(self.groups.iter().flat_map(|group| group.members.clone()).collect());
         }
         is_due
@@ -48,7 +49,6 @@ impl Courier {
 
     /// `None` unless the claim's signatures suffice, by the check that a backup file gets.
     pub fn check(&self, world: &World, claim: Certificate, basis: Basis) -> Option<Origin> {
-        let (genesis, directory) = (world.genesis.bytes().clone(), self.directory.clone());
-        Origin::check(&Provenance { genesis, directory, claim: Some(claim), basis: basis.into() }).ok()
+        Origin::check(&provenance(&world.era, self.directory.clone(), claim, basis)).ok()
     }
 }

@@ -2,6 +2,7 @@
 
 use spider_core::level::Rule;
 
+use super::change_era;
 use super::relocation::add_address;
 use crate::dice::{ms, secs};
 use crate::operation::{Key, Operation};
@@ -51,7 +52,19 @@ fn lose(world: &mut World, dead: usize, client: NodeId) {
         world.describe(admin);
         world.carry_out(admin, remove_client(world, leaked));
         world.checkers.tally.add("revocations with a full history", 1);
+        if world.dice.percent(30) {
+            change_era(world, client);
+            world.checkers.tally.add("eras with a full history", 1);
+        }
         if world.dice.percent(50) {
+            // Otherwise the group that is left behind could be a live one, with only the dead one's state to go on from.
+            world.retry("the dead group is the slowest", |world| {
+                let registry = world.describe(admin);
+                let groups = registry.directory?.groups.into_iter().zip(registry.progress);
+                let is_dead = |members: &[_]| world.machines_of(members) == world.members(dead);
+                let (_, is_alive) = groups.map(|(group, at)| (at.proven, !is_dead(&group.members))).min()?;
+                (!is_alive).then_some(())
+            });
             world.carry_out(admin, set_z(Some(1)));
             world.persist(client, Operation::Put(Key::Register(0))).1.expect("the client is registered");
         }

@@ -29,9 +29,16 @@ pub fn read_while_home_is_away(world: &mut World, client: NodeId) {
     home.iter().for_each(|&id| world.freeze(id));
     let pause = world.dice.millis(0..3000);
     world.run_for(pause);
-    read(world, client, acknowledged);
+    go_on_without(world, &home, client, acknowledged);
+    home.into_iter().for_each(|id| world.thaw(id));
+}
+
+fn go_on_without(world: &mut World, home: &[NodeId], client: NodeId, acknowledged: u64) {
+    if !read(world, client, acknowledged) {
+        return;
+    }
     if world.level.has(Rule::StoredTail) {
-        for id in correct.into_iter().filter(|id| !home.contains(id)) {
+        for id in world.correct_replicas().into_iter().filter(|id| !home.contains(id)) {
             world.stop(id);
             world.restart(id);
             world.until("it serves again", |world| world.status(id).is_some_and(|status| status.serving));
@@ -40,17 +47,27 @@ pub fn read_while_home_is_away(world: &mut World, client: NodeId) {
         if world.groups.iter().any(|group| !group.retired && world.region(group.members[0]) == world.region(client)) {
             world.restart(client);
         }
-        read(world, client, acknowledged);
+        if !read(world, client, acknowledged) {
+            return;
+        }
         world.checkers.tally.add("restarts while home is away", 1);
     }
     let backup = take_backup(world, Basis::Standing);
     if backup.basis == Basis::Standing && backup.snapshot.revision < acknowledged {
         violation!(Backups, "a standing backup has revision {}, not {acknowledged}", backup.snapshot.revision);
     }
-    home.into_iter().for_each(|id| world.thaw(id));
 }
 
-fn read(world: &mut World, client: NodeId, acknowledged: u64) {
+/// A member that missed home's last batches counts against f until home returns.
+fn lacks_agreeing_members(world: &World, members: &[NodeId]) -> bool {
+    let correct = members.iter().filter(|&&id| world.is_correct(id));
+    let seqs: Vec<_> = correct.filter_map(|&id| Some(world.status(id)?.seq)).collect();
+    let at_newest = seqs.iter().filter(|&seq| Some(seq) == seqs.iter().max()).count();
+    seqs.len() < members.len() && at_newest <= members.len() / 2
+}
+
+/// Returns whether a group could answer.
+fn read(world: &mut World, client: NodeId, acknowledged: u64) -> bool {
     let call = world.call(client, Operation::WeakGet(Key::Register(0)), secs(10));
     let outcome = world.wait(call);
     // A faulty member can lead a client to an older revision that the client has not seen past.
@@ -59,7 +76,11 @@ fn read(world: &mut World, client: NodeId, acknowledged: u64) {
     match outcome {
         Ok(Answer::Value(_)) if may_be_stale || world.record(call).revision >= acknowledged => {}
         Ok(_) => violation!(Reads, "while home is away, {:?} misses revision {acknowledged}", world.record(call)),
+        Err(_) if world.groups.iter().any(|it| !it.retired && lacks_agreeing_members(world, &it.members)) => {
+            return false;
+        }
         Err(error) => violation!(Progress, "while home is away, a weak read fails: {error}\n{}", world.report()),
     }
     world.checkers.tally.add("weak reads while home is away", 1);
+    true
 }

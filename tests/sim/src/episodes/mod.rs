@@ -4,6 +4,8 @@
 mod backup;
 mod courier;
 mod discard;
+mod era_change;
+mod era_plan;
 mod full_history;
 mod full_registry;
 mod hogs;
@@ -18,6 +20,7 @@ mod restore;
 
 pub use backup::{Backup, take_any_backup, take_backup};
 pub use discard::discard_the_data;
+pub use era_change::change_era;
 pub use full_history::fill_and_relieve_the_history;
 pub use full_registry::fill_the_registry;
 pub use hogs::flood_from_many_clients;

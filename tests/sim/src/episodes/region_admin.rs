@@ -89,7 +89,7 @@ fn mistakes(world: &World, deputy: NodeId, outsider: NodeId, own: &Client) -> Ve
         (deputy, set_z(Some(5)), PermissionDenied),
         (deputy, Kind::Checkpoint(Empty {}), PermissionDenied),
         (deputy, Kind::BeginRestore(Digest::of(b"").to_bytes()), PermissionDenied),
-        (deputy, Kind::SetAddress(member("agreement-0")), PermissionDenied),
+        (deputy, Kind::SetAddress(member(world.name(world.agreement()[0]))), PermissionDenied),
         (deputy, Kind::PutClient(Client { region: "region-0".into(), ..fresh.clone() }), PermissionDenied),
         (deputy, with(Rights { admin: true, ..Rights::default() }), PermissionDenied),
         (deputy, with(Rights { access: everything, ..Rights::default() }), PermissionDenied),

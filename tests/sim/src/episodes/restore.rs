@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use spider_core::backup::can_certify;
+use spider_core::backup::can_convince;
 use spider_core::crypto::Digest;
 use spider_core::level::Rule;
 use spider_core::proto::command::Kind as Command;
@@ -50,6 +50,14 @@ pub fn restore(world: &mut World, backup: &Backup, client: NodeId, mut load: Vec
     });
     world.employ_all(load);
     world.until("the restored state is certified", |world| upload.serve(world).certified > ended.ended_seq);
+    // A liar may have claimed the files in one of the two groups that it takes, and then the admin runs it again.
+    if world.era.parameters().checkpoint_witnesses > 1 {
+        world.until("every replica has the restored state", |world| {
+            let members = upload.serve(world).courier.members(world);
+            let has_it = |id| world.status(id).is_some_and(|status| status.checkpoint_seq > ended.ended_seq);
+            members.into_iter().all(|id| !world.is_correct(id) || has_it(id))
+        });
+    }
     world.close_mailbox();
     let other = Command::BeginRestore(Digest::of(b"another backup").to_bytes());
     world.expect_refusal(admin, other, Some(RefusalCode::NotEmpty));
@@ -98,7 +106,7 @@ impl Upload<'_> {
 
     fn has_group(&self, world: &World) -> bool {
         let is_complete = |key: &_| world.find(key).is_some_and(|id| self.complete.contains(&id));
-        self.courier.groups.iter().any(|group| can_certify(&world.genesis, group, is_complete))
+        can_convince(&world.era, &self.courier.groups, is_complete)
     }
 
     fn serve(&mut self, world: &mut World) -> &Self {

@@ -50,7 +50,7 @@ fn has_wrong_clock(world: &mut World, id: NodeId) -> bool {
 
 /// Wall clocks wander, and stay within the bound of each other.
 pub fn drift(world: &mut World) {
-    let id = world.dice.index(world.config.agreement_size());
+    let id = world.dice.pick(&world.agreement());
     if !has_wrong_clock(world, id) {
         let (limit, step) = (world.config.parameters.clock_bound_ms as i64 / 4, world.dice.within(0..41) as i64 - 20);
         let clock = world.clock(id);

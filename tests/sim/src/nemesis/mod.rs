@@ -6,7 +6,7 @@ mod loss;
 use std::time::Duration;
 
 use crate::dice::{Dice, ms};
-use crate::world::{Actor, DiskFault, NodeId, Weather, World};
+use crate::world::{Actor, DiskFault, NodeId, Role, Weather, World};
 
 #[derive(Clone, Copy, Debug)]
 enum Fault {
@@ -179,7 +179,7 @@ impl Nemesis {
                 later(&mut world.dice, Remedy::MendDisk(victim));
             }
             Fault::Divergence => {
-                let executes = world.config.hosts_application() || !agreement.contains(&victim);
+                let executes = world.config.hosts_application() || !matches!(world.role(victim), Role::Agreement(_));
                 if !executes || !world.may_fail(victim) {
                     return;
                 }
@@ -243,7 +243,7 @@ impl Nemesis {
         if world.is_up(id) {
             return;
         }
-        if self.has_steady_clocks && world.agreement().contains(&id) {
+        if self.has_steady_clocks && matches!(world.role(id), Role::Agreement(_)) {
             world.clock(id).drift = world.dice.within(0..401) as i64 - 200;
         } else {
             world.clock(id).rate = world.dice.within(900..1100);

@@ -2,13 +2,17 @@
 
 use std::collections::BTreeMap;
 
-use super::{NodeId, World};
+use super::{NodeId, Role, World};
 
 impl World {
     /// Damages up to `count` chunks of each correct replica in the group of `member`, and returns how many in all.
     ///
     /// Each chunk keeps one good copy more than the group may still lose replicas.
     pub fn rot_chunks(&mut self, member: NodeId, count: usize) -> u64 {
+        // The good copy could be with a member that is about to leave.
+        if self.other_era.is_some() && !matches!(self.role(member), Role::Execution { .. }) {
+            return 0;
+        }
         let (group, faults) = self.group_of(member);
         let sound: Vec<_> = group.iter().copied().filter(|&id| !self.counts_as_fault(id)).collect();
         let needed = 1 + (faults + sound.len()).saturating_sub(group.len());

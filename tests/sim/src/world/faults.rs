@@ -30,6 +30,7 @@ impl World {
     /// Ends the process, and gives the machine an empty disk.
     pub fn wipe(&mut self, id: NodeId) {
         self.kill(id);
+        self.checkers.votes.lost_log(id);
         let node = &mut self.nodes[id];
         tracing::info!(node = node.name, "loses its volume");
         // The damage to an index goes with its disk.
@@ -154,6 +155,7 @@ impl World {
         let is_out_of_reach =
             (is_agreement && has_moved) || (node.release < Level::NEWEST && self.checkers.levels.may_rise);
         is_out_of_reach
+            || (is_agreement && node.is_scrapped)
             || self.checkers.agreement.has_diverged(id)
             || node.adversary.is_some()
             || node.rebuilding.is_some()
@@ -162,8 +164,11 @@ impl World {
 
     /// Whether its group stays within its f faults if this replica becomes one.
     pub fn may_fail(&mut self, victim: NodeId) -> bool {
-        let (group, faults) = self.group_of(victim);
-        group.into_iter().filter(|&id| id != victim && self.counts_as_fault(id)).count() < faults
+        let is_agreement = matches!(self.role(victim), Role::Agreement(_));
+        let groups = if is_agreement { self.eras_of(victim) } else { vec![self.group_of(victim)] };
+        groups.into_iter().all(|(group, faults)| {
+            group.into_iter().filter(|&id| id != victim && self.counts_as_fault(id)).count() < faults
+        })
     }
 
     /// Ends every fault but the adversaries, and wrong wall clocks where those must not matter.
@@ -171,7 +176,7 @@ impl World {
         self.reconnect();
         self.set_weather(Default::default());
         for id in 0..self.nodes.len() {
-            let bound = self.genesis.parameters().clock_bound_ms as i64 / 4;
+            let bound = self.era.parameters().clock_bound_ms as i64 / 4;
             let node = &mut self.nodes[id];
             node.fuse = None;
             if !self.level.has(Rule::Stamps) {

@@ -23,7 +23,7 @@ impl Mailbox {
                 self.letters.extend((!self.members.is_empty()).then_some((from, letter)));
                 None
             }
-            kind => Some(Message { kind }),
+            kind => Some(Message { kind, ..message }),
         }
     }
 }

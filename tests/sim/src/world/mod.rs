@@ -4,6 +4,7 @@ mod agenda;
 mod calls;
 mod clock;
 mod damage;
+mod eras;
 mod faults;
 mod installation;
 mod mailbox;
@@ -37,7 +38,7 @@ use crate::checkers::{Checkers, violation};
 use crate::config::Config;
 use crate::dice::{Dice, ms};
 
-/// A machine. The agreement replicas come first, in their group's order.
+/// A machine. The founders come first, in their group's order.
 pub type NodeId = usize;
 
 /// Something that acts on the world from outside: a user, an admin, or bad luck.
@@ -68,7 +69,14 @@ enum Event {
 
 pub struct World {
     pub config: Config,
+    /// Era 0, which most configs hold.
     pub genesis: Genesis,
+    /// The newest era that a correct replica knows. The config follows it.
+    pub era: Genesis,
+    /// The era before while its members are needed, or the one that is proposed. Each has f faults of its own.
+    pub other_era: Option<Genesis>,
+    /// Whether the addresses of members that have retired lead to members of the newest era, as a Service's would.
+    pub has_heirs: bool,
     pub dice: Dice,
     /// Every execution group whose machines exist, whether or not the registry has it.
     pub groups: Vec<Group>,

@@ -37,10 +37,20 @@ pub struct Packet {
 
 #[allow(clippy::large_enum_variant, reason = "an event is that large anyway")]
 pub(super) enum Happening {
-    Written { way: (NodeId, NodeId), connection: u64 },
-    Sample { way: (NodeId, NodeId), written: u64 },
-    Inquire { from: NodeId, to: NodeId },
-    Told(Packet),
+    Written {
+        way: (NodeId, NodeId),
+        connection: u64,
+    },
+    Sample {
+        way: (NodeId, NodeId),
+        written: u64,
+    },
+    Inquire {
+        from: NodeId,
+        to: NodeId,
+    },
+    /// With the machine that was dialled.
+    Told(NodeId, Packet),
 }
 
 type Rule = Box<dyn FnMut(&Packet) -> Fate>;
@@ -53,8 +63,10 @@ pub(super) struct Network {
     /// Pairs that cannot connect, in both orders.
     severed: BTreeSet<(NodeId, NodeId)>,
     pub pipes: BTreeMap<(NodeId, NodeId), Pipe>,
-    /// The refused diallers that will ask for the directory, and whom.
+    /// The diallers that will ask as strangers, and whom they have dialled.
     pub inquiring: BTreeSet<(NodeId, NodeId)>,
+    /// By asker and listener, the machine that was dialled.
+    pub asked: BTreeMap<(NodeId, NodeId), NodeId>,
     rule: Option<Rule>,
     held: Vec<Packet>,
     connections: u64,
@@ -116,7 +128,7 @@ impl World {
             Happening::Written { way, connection } => self.write_next(way, connection),
             Happening::Sample { way, written } => self.sample(way, written),
             Happening::Inquire { from, to } => self.inquire(from, to),
-            Happening::Told(packet) => self.tell(packet),
+            Happening::Told(dialled, packet) => self.tell(dialled, packet),
         }
     }
 
@@ -191,9 +203,8 @@ impl World {
         self.network.relink_due = false;
         let awake: Vec<NodeId> = (0..self.nodes.len()).filter(|&node| self.nodes[node].is_awake()).collect();
         for (place, &a) in awake.iter().enumerate() {
+            self.nodes[a].dials.clone().into_iter().for_each(|b| self.inquire_soon(a, b));
             for &b in &awake[..place] {
-                self.inquire_soon(a, b);
-                self.inquire_soon(b, a);
                 let wanted = (self.dials(a, b) || self.dials(b, a)) && !self.network.severed.contains(&(a, b));
                 let open = [(a, b), (b, a)].map(|(node, peer)| self.nodes[node].connections.contains_key(&peer));
                 if wanted && open == [false; 2] {

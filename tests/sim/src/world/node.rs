@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use spider_core::client::{Client, Ticket};
 use spider_core::crypto::{Digest, Signer};
+use spider_core::genesis::Genesis;
 use spider_core::level::Level;
 use spider_core::node::{Peer, Replica};
 use spider_core::types::ReplicaIndex;
@@ -18,6 +19,7 @@ use crate::operation::CallId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
+    /// With its place in the first era that it is meant for.
     Agreement(ReplicaIndex),
     /// `group` is a place in `World::groups`.
     Execution {
@@ -49,6 +51,10 @@ pub(super) struct Node {
     pub release: Level,
     pub addresses: Vec<String>,
     pub is_scrapped: bool,
+    /// An agreement replica of which nothing more is expected.
+    pub has_left: bool,
+    /// What its config holds, unless that is era 0.
+    pub configured: Option<Genesis>,
     pub volume: Volume,
     pub probe: Probe,
     /// Whether it still has the permission to start a history.
@@ -82,6 +88,8 @@ pub(super) struct Node {
     pub checkpoint_seq: u64,
     /// The manifests of all that it has saved or installed.
     pub saved: Vec<Digest>,
+    /// Their sequence numbers, on any of its volumes.
+    pub ever_saved: BTreeSet<u64>,
 }
 
 impl Node {
@@ -95,6 +103,8 @@ impl Node {
             clock: Clock::default(),
             release: Level::NEWEST,
             is_scrapped: false,
+            has_left: false,
+            configured: None,
             volume,
             probe: Probe::default(),
             first_start: true,
@@ -115,11 +125,20 @@ impl Node {
             rebuilding: None,
             checkpoint_seq: 0,
             saved: Vec::new(),
+            ever_saved: BTreeSet::new(),
         }
     }
 
     pub fn is_awake(&self) -> bool {
         self.process.is_some() && self.frozen.is_none()
+    }
+
+    /// As of the newest era that the process knows.
+    pub fn chain(&self) -> Option<&Genesis> {
+        match self.process.as_ref()? {
+            Process::Replica(replica) => replica.genesis(),
+            Process::Client(client, _) => Some(client.genesis()),
+        }
     }
 
     pub fn needs_seeds(&self) -> bool {

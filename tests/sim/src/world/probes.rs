@@ -96,7 +96,7 @@ impl ProbedLog {
 impl Log for ProbedLog {
     fn append(&mut self, until: Seq, record: Bytes) {
         match decode(&record) {
-            decision @ Record { kind: Some(Kind::Decided(_)) } => self.probe.report(Observation::Logged(decision)),
+            decision @ Record { kind: Some(Kind::Decided(_)), .. } => self.probe.report(Observation::Logged(decision)),
             vote => self.queued.push(vote),
         }
         self.log.append(until, record);
@@ -275,5 +275,13 @@ impl Application for ProbedApplication {
 
     fn set_level(&mut self, level: Level) {
         self.store.set_level(level);
+    }
+
+    fn check_settings(&self, settings: &[u8]) -> std::result::Result<(), String> {
+        self.store.check_settings(settings)
+    }
+
+    fn set_settings(&mut self, settings: &[u8]) {
+        self.store.set_settings(settings);
     }
 }

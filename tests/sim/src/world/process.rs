@@ -32,12 +32,13 @@ impl World {
         node.life += 1;
         node.clock.zero = time;
         let (now, signer) = (node.clock.read(time), node.signer.clone());
+        let genesis = node.configured.clone().unwrap_or_else(|| self.genesis.clone());
         node.process = Some(if node.role == Role::Client {
             let region = format!("region-{}", node.region);
-            let setup = client::Setup { genesis: self.genesis.clone(), signer, region, instance: nonce };
+            let setup = client::Setup { genesis, signer, region, instance: nonce };
             Process::Client(Box::new(Client::new(setup, now)), BTreeMap::new())
         } else {
-            match node.volume.open(&self.genesis, signer, &node.probe, node.first_start, nonce, now) {
+            match node.volume.open((&genesis, signer, node.role), &node.probe, node.first_start, nonce, now) {
                 Ok(replica) => Process::Replica(replica),
                 Err(error) => return self.fail(id, &error),
             }
@@ -69,7 +70,7 @@ impl World {
         }
     }
 
-    fn fail(&mut self, id: NodeId, error: &StorageError) {
+    pub(super) fn fail(&mut self, id: NodeId, error: &StorageError) {
         tracing::info!(%error, "storage error");
         match error {
             StorageError::Io(_) if self.nodes[id].volume.is_failing() => self.kill(id),
@@ -183,6 +184,7 @@ impl World {
                     self.kill(id);
                     return self.start(id);
                 }
+                Ok(_) if replica.is_retired() && node.adversary.is_none() => return self.retire(id),
                 Ok(envelopes) => (envelopes, replica.wake_at()),
                 Err(error) => return self.fail(id, &error),
             },
@@ -218,6 +220,7 @@ impl World {
         for observation in node.probe.take().into_iter().filter(|_| node.adversary.is_none()) {
             if let Observation::Saved(checkpoint) = &observation {
                 node.saved.push(checkpoint.digest);
+                node.ever_saved.insert(checkpoint.seq.0);
             }
             self.checkers.observed(id, &node.name, node.role, observation);
         }
@@ -249,6 +252,7 @@ impl World {
         if node.adversary.is_none() {
             self.checkers.levels.reached(&node.name, required);
         }
+        self.follow_chain(id);
         self.resolve_links(id);
         // The real driver reports every open link again, since what came over it so far may have been ignored.
         for (peer, connection) in self.nodes[id].connections.clone() {
@@ -303,13 +307,15 @@ impl World {
         let mut adversary = self.nodes[id].adversary.take()?;
         let node = &self.nodes[id];
         let peers: Vec<_> = node.connections.iter().map(|(&peer, &id)| self.nodes[peer].as_peer(id)).collect();
+        let genesis = node.chain().unwrap_or(&self.genesis);
+        let seat = genesis.index_of(&node.signer.public_key());
         let mut cx = Context {
             now: node.clock.read(self.agenda.now()),
             true_time: self.agenda.now(),
             dice: &mut self.dice,
-            genesis: &self.genesis,
-            signer: &node.signer,
-            role: node.role,
+            genesis,
+            signer: &node.signer.in_era(genesis.era()),
+            role: seat.map_or(node.role, Role::Agreement),
             peers: &peers,
             accomplices: &self.faulty_keys,
             passed: Vec::new(),

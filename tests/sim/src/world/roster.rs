@@ -34,7 +34,7 @@ impl World {
     /// Starts the agreement group and the admin. No execution group exists yet.
     pub fn found(config: Config, dice: Dice) -> Self {
         let names: Vec<String> = (0..config.agreement_size()).map(|index| format!("agreement-{index}")).collect();
-        let heavy = if config.spares > 0 { 2 * config.faults } else { 0 };
+        let heavy = if config.spares > 0 && config.weighted { 2 * config.faults } else { 0 };
         let founder = |(index, name): (usize, &String)| Founder {
             name: name.clone(),
             key: key_of(name).to_bytes(),
@@ -44,8 +44,12 @@ impl World {
             Parameters { application: spider_core::crypto::encode(&config.store), ..config.parameters.clone() };
         let founders = names.iter().enumerate().map(founder).collect();
         let genesis = Genesis::new(founders, key_of("admin"), config.hosts_application(), parameters);
+        let genesis = genesis.and_then(|genesis| genesis.starting_at(config.level)).expect("the config is valid");
         let mut world = Self {
-            genesis: genesis.and_then(|genesis| genesis.starting_at(config.level)).expect("the config is valid"),
+            era: genesis.clone(),
+            other_era: None,
+            has_heirs: false,
+            genesis,
             level: config.level,
             config,
             dice,
@@ -102,7 +106,7 @@ impl World {
         id
     }
 
-    fn add_node(&mut self, name: String, role: Role, region: usize) -> NodeId {
+    pub(super) fn add_node(&mut self, name: String, role: Role, region: usize) -> NodeId {
         let cluster = self.genesis.cluster_id();
         let signer = if self.config.signs_for_backups {
             self.notary.signer_of(&name, cluster)
@@ -121,15 +125,11 @@ impl World {
         self.key_starts.iter().position(|other| *other == start).filter(|&id| self.key(id) == *key)
     }
 
-    pub fn agreement(&self) -> Vec<NodeId> {
-        (0..self.config.agreement_size()).collect()
-    }
-
     pub fn members(&self, group: usize) -> Vec<NodeId> {
         self.groups[group].members.clone()
     }
 
-    /// Every replica, but those of retired groups.
+    /// Every replica, but those of retired groups and ended eras.
     pub fn replicas(&self) -> Vec<NodeId> {
         (0..self.nodes.len()).filter(|&id| self.role(id) != Role::Client && !self.is_retired(id)).collect()
     }
@@ -142,12 +142,12 @@ impl World {
     pub fn group_of(&self, id: NodeId) -> (Vec<NodeId>, usize) {
         match self.role(id) {
             Role::Execution { group, .. } => (self.members(group), self.groups[group].shape.faults),
-            _ => (self.agreement(), self.config.faults),
+            _ => self.eras_of(id).into_iter().next().unwrap_or_else(|| (self.agreement(), self.config.faults)),
         }
     }
 
     pub fn is_retired(&self, id: NodeId) -> bool {
-        matches!(self.role(id), Role::Execution { group, .. } if self.groups[group].retired)
+        self.nodes[id].has_left || matches!(self.role(id), Role::Execution { group, .. } if self.groups[group].retired)
     }
 
     pub fn is_up(&self, id: NodeId) -> bool {
@@ -201,11 +201,13 @@ impl World {
     /// The highest view that a running, correct replica is in.
     pub fn view(&self) -> u64 {
         let correct = self.agreement().into_iter().filter(|&id| self.is_correct(id));
-        correct.filter_map(|id| Some(self.status(id)?.agreement?.view)).max().unwrap_or(0)
+        let statuses = correct.filter_map(|id| self.status(id));
+        let is_in_era = |status: &ReplicaStatus| status.seq + 1 >= self.era.definition().first_seq;
+        statuses.filter(is_in_era).filter_map(|status| Some(status.agreement?.view)).max().unwrap_or(0)
     }
 
     pub fn leader(&self) -> NodeId {
-        self.genesis.quorums().leader(spider_core::types::View(self.view()))
+        self.agreement()[self.era.quorums().leader(spider_core::types::View(self.view()))]
     }
 
     /// The highest sequence number that a correct replica has decided.

@@ -11,6 +11,7 @@ use spider_core::{agreement, execution, repair};
 use spider_kv::KeyValueStore;
 use spider_store::{Contents, DataDir, Identity, Manifest, MemoryDisk, Options};
 
+use super::Role;
 use super::probes::{Probe, ProbedApplication, ProbedLog, ProbedStore};
 use crate::dice::Dice;
 
@@ -55,27 +56,31 @@ impl Volume {
     /// Opens the replica or, after damage, its mender.
     pub fn open(
         &mut self,
-        genesis: &Genesis,
-        signer: Signer,
+        (genesis, signer, role): (&Genesis, Signer, Role),
         probe: &Probe,
         first_start: bool,
         nonce: u64,
         now: Now,
     ) -> Result<Box<dyn Replica>> {
+        let is_in_agreement = matches!(role, Role::Agreement(_));
         let identity = Identity { cluster: genesis.cluster_id(), replica: signer.public_key() };
         let open = || DataDir::in_memory(&self.disk, identity, Options::TINY).expect("the disk is this replica's");
         let directory = self.directory.get_or_insert_with(open);
         if let Some(error) = self.damage.take() {
             let store = directory.salvage(&error)?;
             self.flipped.take_if(|(path, _)| path.ends_with(".segment") && error.to_string().contains(&*path));
-            return repair::open(String::new(), genesis.clone(), signer, store, now);
+            return repair::open_as(String::new(), genesis.clone(), signer, is_in_agreement, store, now);
         }
         let first_start = first_start && !directory.was_damaged();
         let Contents { log, records, store } = directory.load(|| ())?;
-        let store = Box::new(ProbedStore::new(store, probe.clone(), self.sloth, Dice::new(nonce)));
-        let kv = KeyValueStore::from_parameters(&genesis.parameters().application).expect("the settings are valid");
+        // A newcomer whose disk cannot keep up with its group is rightly never ready.
+        let is_newcomer = is_in_agreement && genesis.first().index_of(&signer.public_key()).is_none();
+        let sloth = if is_newcomer { self.sloth.min(2) } else { self.sloth };
+        let store = Box::new(ProbedStore::new(store, probe.clone(), sloth, Dice::new(nonce)));
+        let kv =
+            KeyValueStore::from_parameters(&genesis.first_parameters().application).expect("the settings are valid");
         let (genesis, application) = (genesis.clone(), Box::new(ProbedApplication { store: kv, probe: probe.clone() }));
-        if genesis.index_of(&signer.public_key()).is_none() {
+        if !is_in_agreement {
             return execution::open(execution::Setup { genesis, signer, store, application }, now);
         }
         let log = Box::new(ProbedLog::new(log, probe.clone(), &records));
@@ -168,7 +173,7 @@ impl Volume {
 }
 
 /// A replica on a new disk that nobody watches, as if at its cluster's creation.
-pub fn open_unobserved(genesis: &Genesis, signer: Signer, seed: u64, now: Now) -> Box<dyn Replica> {
+pub fn open_unobserved(genesis: &Genesis, signer: Signer, role: Role, seed: u64, now: Now) -> Box<dyn Replica> {
     let mut volume = Volume::new(&mut Dice::new(seed));
-    volume.open(genesis, signer, &Probe::default(), true, seed, now).expect("a new disk has no faults")
+    volume.open((genesis, signer, role), &Probe::default(), true, seed, now).expect("a new disk has no faults")
 }

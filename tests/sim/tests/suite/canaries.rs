@@ -7,11 +7,14 @@ use spider_sim::{Property, run};
 const SEEDS: u64 = 2000;
 
 pub fn assert_caught(canary: Canary, by: &[Property]) {
+    assert_caught_in(0..SEEDS, canary, by);
+}
+
+pub fn assert_caught_in(seeds: impl Iterator<Item = u64>, canary: Canary, by: &[Property]) {
     release(Some(canary));
-    let caught =
-        (0..SEEDS).filter_map(|seed| run(seed).err()).find(|failure| by.iter().any(|&one| failure.breaks(one)));
+    let caught = seeds.filter_map(|seed| run(seed).err()).find(|failure| by.iter().any(|&one| failure.breaks(one)));
     release(None);
-    let failure = caught.unwrap_or_else(|| panic!("{SEEDS} seeds do not find {canary:?}"));
+    let failure = caught.unwrap_or_else(|| panic!("the seeds do not find {canary:?}"));
     println!("{canary:?} is caught: {failure:?}");
     run(failure.seed).expect("the seed passes without the bug");
 }

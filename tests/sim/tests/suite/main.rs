@@ -7,6 +7,8 @@ mod canaries;
 mod clients;
 mod damage;
 mod durability;
+mod era_boundaries;
+mod eras;
 mod groups;
 mod leaders;
 mod levels;

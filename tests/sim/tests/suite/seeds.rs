@@ -13,12 +13,23 @@ const ONCE_FAILED: &[u64] = &[
     1_003_418,
     1_004_968,
     42_044_597_819,
+    157_876_872_902,
+    157_876_873_133,
+    157_876_873_320,
+    157_876_874_257,
+    157_876_875_945,
+    157_876_881_923,
+    157_876_882_319,
+    157_876_882_723,
     442_041_101_003,
     442_041_101_763,
     484_355_891_835,
     484_355_896_935,
     484_355_900_383,
+    680_195_551_391,
     912_345_690_559,
+    539_395_574_030,
+    539_395_576_753,
 ];
 
 #[test]
@@ -79,6 +90,12 @@ fn fixed_seeds_pass_and_reach_every_feature() {
         "weak reads while home is away",
         "restarts while home is away",
         "leases timed",
+        "eras",
+        "eras with a full history",
+        "dead members replaced",
+        "members that retire",
+        "proposals cancelled",
+        "words of an ended era",
     ];
     let mut tally = Tally::default();
     for seed in 0..1000 {

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use spider_core::proto::{AgreementStatus, Proposal, consensus};
+use spider_core::proto::{AgreementStatus, Era, Proposal, consensus};
 use spider_sim::adversaries::{batch_of, consensus_of};
 use spider_sim::workload::User;
 use spider_sim::{CallId, Config, Fate, GroupShape, Key, NodeId, Operation, PATIENCE, Packet, World};
@@ -85,4 +85,22 @@ pub fn tap(
         rule(packet)
     });
     kept
+}
+
+/// The next era: these members, and then so many newcomers in the home region. They are not started.
+pub fn plan_era(world: &mut World, staying: &[NodeId], newcomers: usize) -> (Era, Vec<NodeId>) {
+    let newcomers: Vec<_> =
+        (staying.len()..staying.len() + newcomers).map(|seat| world.provide_learner(seat, 0)).collect();
+    let era = world.next_era(&[staying, &newcomers].concat());
+    world.expect_era(&era);
+    (era, newcomers)
+}
+
+/// Goes through a whole change, and returns the newcomers.
+pub fn change_era(world: &mut World, staying: &[NodeId], newcomers: usize) -> Vec<NodeId> {
+    let (era, newcomers) = plan_era(world, staying, newcomers);
+    newcomers.iter().for_each(|&id| world.start(id));
+    world.begin_era(&era);
+    world.finish_era();
+    newcomers
 }

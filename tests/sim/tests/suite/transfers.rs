@@ -110,7 +110,7 @@ fn a_captured_group_cannot_push_its_checkpoint_on_a_healthy_replica() {
     let (mut world, client) = deploy(1, &[GroupShape::RC, GroupShape::RC]);
     let (healthy, captured) = (world.members(0), world.members(1));
     let group = world.status(captured[0]).unwrap().group;
-    let claim = CheckpointClaim { group, seq: 1 << 60, digest: Digest::of(b"forged").to_bytes() };
+    let claim = CheckpointClaim { group, seq: 1 << 60, digest: Digest::of(b"forged").to_bytes(), ..Default::default() };
     let body = spider_core::crypto::encode(&claim);
     let sign = |signer: u32| {
         let key = signer_of(world.name(captured[signer as usize]), world.genesis.cluster_id());
