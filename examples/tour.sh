@@ -23,10 +23,11 @@ read_back() {
   echo "All ${#files[@]} files read back in $1, byte for byte."
 }
 
-# latencies REGION: prints the median of each kind of operation beside the round trip to Virginia.
+# latencies REGION [HOME]: prints the median of each kind of operation beside the round trip to the home region.
 latencies() {
-  local round_trip op report medians=()
-  round_trip=$(awk -F, -v region="$1" '$1 == region { print $2 }' "$repository/net/regions.csv")
+  local home=${2:-virginia} round_trip op report medians=()
+  round_trip=$(awk -F, -v region="$1" -v home="$home" \
+    'NR == 1 { for (i = 2; i <= NF; i++) column[$i] = i } $1 == region { print $column[home] }' "$repository/net/regions.csv")
   grep -q '^wan = true' "$dir/$1.admin.toml" || round_trip=0
   for op in put get weak-get; do
     report=$(from "$1" bench --op "$op" --clients 1 --ops 5 --keys 1 --key-prefix tour/timing/ -o json)
@@ -34,10 +35,10 @@ latencies() {
     medians+=("${BASH_REMATCH[1]}")
   done
   LC_ALL=C awk -v region="$1" -v trip="$round_trip" -v put="${medians[0]}" -v get="${medians[1]}" -v weak="${medians[2]}" 'BEGIN {
-    printf "%-10s round trip to Virginia %5.1f ms | write %5.1f ms | strong read %5.1f ms | weak read %4.1f ms\n",
+    printf "%-10s round trip to home %5.1f ms | write %5.1f ms | strong read %5.1f ms | weak read %4.1f ms\n",
       region, trip, put, get, weak
     exit (put < trip || get < trip)
-  }' || fail "$1 was answered faster than Virginia can be reached"
+  }' || fail "$1 was answered faster than home can be reached"
 }
 
 for region in virginia tokyo; do
@@ -77,10 +78,21 @@ spider dev add-region sao-paulo >/dev/null
 read_back sao-paulo
 latencies sao-paulo
 
+step "Moving home to Tokyo, while a client there writes"
+from tokyo bench --op put --clients 1 --duration 5s --keys 1 --key-prefix tour/moving/ -o json >"$scratch/writes" &
+writer=$!
+spider dev move-home tokyo
+wait "$writer"
+grep -q '"errors":0,' "$scratch/writes" || fail "a write failed during the move: $(cat "$scratch/writes")"
+echo "No write failed."
+latencies tokyo tokyo
+latencies virginia tokyo
+
 step "spider status"
 from virginia status | tee "$scratch/status"
 grep -q "tokyo-0 is unreachable" "$scratch/status" || fail "the status does not show that tokyo-0 is down"
 
-# So that the next tour can add it again.
+# So that the next tour can do both again.
 spider dev remove-region sao-paulo >/dev/null
+spider dev move-home virginia >/dev/null 2>&1
 printf '\nThat was the tour, in %d seconds. To play on your own, run: spider dev --wan\n' "$SECONDS"

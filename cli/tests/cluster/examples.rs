@@ -18,7 +18,12 @@ fn the_tour_works_twice_in_one_folder() {
 }
 
 #[test]
-fn the_liar_of_the_example_is_caught() {
+fn the_liar_of_the_example_is_caught_and_evicted() {
     let (_slot, root) = (Slot::take(), tempfile::tempdir().unwrap());
-    assert!(run_example("", "liar.sh", root.path()).contains("virginia-1 was caught lying"));
+    let said = run_example("", "liar.sh", root.path());
+    assert!(
+        ["virginia-1 was caught lying", "agreement-2 was caught lying", "The liar is gone"]
+            .iter()
+            .all(|it| said.contains(it))
+    );
 }

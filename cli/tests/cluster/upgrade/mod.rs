@@ -6,6 +6,7 @@
 
 mod application;
 mod command;
+mod eras;
 mod rolling;
 
 use crate::harness::{Cluster, block_on};
