@@ -61,6 +61,15 @@ tests:
             exp_annotations:
               summary: Groups tokyo and virginia have proved different states.
               description: More than f replicas of one are faulty. Find out which, and remove it with `spider group remove`.
+  - name: one replica's word on a fork is enough
+    interval: 15s
+    input_series:
+      - {series: 'spider_era_forked{spider_replica="a"}', values: 0x8}
+      - {series: 'spider_era_forked{spider_replica="b"}', values: 1x8}
+    promql_expr_test:
+      - expr: count by (alertname, spider_replica) (ALERTS{alertstate="firing"})
+        eval_time: 1m
+        exp_samples: [{labels: '{alertname="SpiderEraForked", spider_replica="b"}', value: 1}]
   - name: a restore is given an hour
     interval: 15s
     input_series:

@@ -67,6 +67,12 @@ groups:
         annotations:
           summary: Groups {{ $labels.group }} and {{ $labels.other }} have proved different states.
           description: More than f replicas of one are faulty. Find out which, and remove it with `spider group remove`.
+      - alert: SpiderEraForked
+        expr: spider_era_forked == 1
+        labels: {severity: critical}
+        annotations:
+          summary: '{{ $labels.spider_replica }} has seen two ends of one era.'
+          description: A quorum of that era's keys is in wrong hands. Give every client a config of the newest era.
       - alert: SpiderClockSkewed
         expr: spider_clock_skew_seconds and abs(spider_clock_skew_seconds) > spider_clock_bound_seconds
         for: 1m
