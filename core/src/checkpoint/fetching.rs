@@ -14,6 +14,8 @@ use crate::types::Seq;
 
 /// A replica that makes no progress for this long, while its group has a later checkpoint, fetches that.
 const STALL: Duration = Duration::from_secs(1);
+/// The same when it has two, since its peers have dropped the batches by then.
+const SHORT_STALL: Duration = Duration::from_millis(250);
 /// Checkpoints that the store is still writing, at which the host waits for the disk.
 const MAX_BACKLOG: usize = 3;
 
@@ -81,7 +83,8 @@ impl Checkpoints {
             claims.ask_members(ask.clone(), out);
             out.multicast(others, ask);
         }
-        let is_stalled = self.progress.1 + STALL <= now;
+        let is_far_behind = self.certified.range(applied + 1..).nth(1).is_some();
+        let is_stalled = self.progress.1 + if is_far_behind { SHORT_STALL } else { STALL } <= now;
         // A diverged replica takes any checkpoint that it can go on from, even an earlier one than its own.
         let least =
             if self.diverged { Some(self.stable_seq()) } else { self.needed.max(is_stalled.then_some(applied + 1)) };

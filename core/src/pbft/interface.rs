@@ -95,6 +95,8 @@ impl BlackBox for Pbft {
             self.slots.entry(later).or_default().learned = Some(payload);
         }
         self.delivered = seq;
+        // The batches after it may soon be dropped as well.
+        self.catch_up.report_soon();
     }
 
     fn end_at(&mut self, last: Seq) {
