@@ -132,6 +132,10 @@ impl Claims {
         self.signers.suffice(signatures, certified.is_handover).then_some(Verified(certified))
     }
 
+    pub fn has_one_after(&self, seq: Seq) -> bool {
+        self.by_member.iter().any(|claims| claims.range(seq + 1..).next().is_some())
+    }
+
     /// The store no longer has what this replica signed.
     pub fn withdraw_own(&mut self) {
         self.me.into_iter().for_each(|me| self.by_member[me].clear());

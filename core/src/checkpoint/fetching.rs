@@ -39,6 +39,14 @@ impl Checkpoints {
         store.backlog() < MAX_BACKLOG && !self.transfer.as_ref().is_some_and(Transfer::is_complete)
     }
 
+    /// Whether nobody may ever sign this replica's checkpoints with it, because a member has skipped them for a later
+    /// one of another group. Its window would stay shut.
+    pub fn is_left_alone(&self, applied: Seq, store: &dyn Store) -> bool {
+        let certified = self.newest_own().map_or(self.stable_seq(), |newest| newest.id.seq);
+        self.claims.as_ref().is_some_and(|claims| claims.has_one_after(applied))
+            && store.checkpoints().iter().filter(|id| id.seq > certified).count() >= 2
+    }
+
     /// The paper's `fetch_cp`: get a checkpoint from `seq` on. `None` withdraws the need.
     pub fn fetch(&mut self, seq: Option<Seq>) {
         if self.needed.is_none() && seq.is_some() {

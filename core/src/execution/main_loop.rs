@@ -13,6 +13,8 @@ use crate::level::{Level, Rule};
 use crate::storage::{Result, mark_level};
 use crate::types::{Position, Seq};
 
+/// How long a replica waits for its group to sign its checkpoints, before it follows a member that has skipped them.
+const STUCK_AFTER_MS: u64 = 2000;
 /// Caps the work of one flush while catching up.
 const MAX_EXECUTED_BYTES_AT_ONCE: usize = 1 << 20;
 
@@ -77,7 +79,12 @@ impl Execution {
         match &batch {
             // Just after a raise, the application's time rests while its allowance shrinks.
             Some((execute, _)) => self.pulse.beat(now, execute.elapsed_ms.wrapping_sub(execute.allowance_ms)),
-            None => self.checkpoints.fetch(has_gap.then_some(Seq(position.0).back(1))),
+            None if has_gap => self.checkpoints.fetch(Some(Seq(position.0).back(1))),
+            None => {
+                let is_stuck = self.pulse.still_ms(now) >= STUCK_AFTER_MS
+                    && self.checkpoints.is_left_alone(self.executor.seq(), &*self.store);
+                self.checkpoints.fetch(is_stuck.then_some(Seq(next.0)));
+            }
         }
         batch
     }

@@ -8,7 +8,7 @@ use spider_core::crypto::{Digest, Domain};
 use spider_core::proto::message::Kind;
 use spider_core::proto::{Certificate, CheckpointClaim, Signature};
 use spider_sim::adversaries::{Adversary, FalseWitness, ForgedCheckpoint};
-use spider_sim::{DiskFault, Fate, GroupShape, Key, Operation, Packet, World, ms, secs, signer_of};
+use spider_sim::{Config, DiskFault, Fate, GroupShape, Key, Operation, Packet, World, ms, secs, signer_of};
 
 use crate::support::*;
 
@@ -122,6 +122,31 @@ fn a_captured_group_cannot_push_its_checkpoint_on_a_healthy_replica() {
     // With no batches, a replica that believed it would think itself stuck.
     world.agreement().into_iter().for_each(|id| world.freeze(id));
     assert!(!world.try_until(secs(3), |world| !world.status(healthy[0]).unwrap().caught_up));
+    world.conclude(&[client]);
+}
+
+#[test]
+fn a_member_follows_one_that_has_skipped_to_another_groups_checkpoint() {
+    let mut config = Config::with_groups(&[GroupShape::RC; 2]);
+    (config.parameters.history_batches, config.parameters.history_bytes) = (100_000, 1 << 30);
+    let (mut world, client) = deploy_with(1, config);
+    let [left, skipper, silent] = world.members(1)[..] else { panic!("a group has three members") };
+    let interval = world.genesis.parameters().checkpoint_batches;
+    load(&mut world, client);
+    world.kill(skipper);
+    run_batches(&mut world, 3 * interval);
+    world.kill(silent);
+    run_batches(&mut world, 6 * interval);
+    world.dismiss_actors();
+
+    world.intercept(move |packet| drop_if((packet.from, packet.to) == (left, skipper)));
+    world.start(skipper);
+    let seq = |world: &World, id| world.status(id).unwrap().seq;
+    world.until("it has skipped ahead", |world| seq(world, skipper) > seq(world, left));
+    world.reconnect();
+    world.until_caught_up(&[left, skipper]);
+    assert_eq!(world.status(left).unwrap().transfers, 1);
+    world.start(silent);
     world.conclude(&[client]);
 }
 
