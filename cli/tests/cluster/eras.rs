@@ -10,7 +10,7 @@ use spider_client::kv::Put;
 
 use crate::backup::everything;
 use crate::etcd::tools::Gateway;
-use crate::harness::{Cluster, History, Load, Spider, TINY_WINDOWS, wait_until};
+use crate::harness::{Cluster, History, Load, Spider, TINY_WINDOWS, replica_in, wait_until};
 use crate::time::Leased;
 
 const REGIONS: &[&str] = &["virginia", "tokyo"];
@@ -167,6 +167,27 @@ fn a_change_that_waits_names_the_cause_and_can_be_cancelled() {
     assert_eq!((change.wait().code(), said().contains("was cancelled")), (Some(3), true));
     down.into_iter().for_each(|name| cluster.signal(name, Signal::CONT));
     assert_eq!((keys(&cluster.wait_until_healthy()), cluster.path("era-1").exists()), (before, false));
+}
+
+#[test]
+fn an_accused_member_leaves_alone_only_if_the_admin_insists() {
+    let mut cluster = Cluster::start(&format!("--regions virginia {TINY_WINDOWS}"));
+    cluster.make_liar("agreement-3", "checkpoints");
+    let status = cluster.status_when("it is caught", |status| replica_in(status, "agreement-3")["lying"] == true);
+    let mut text = format!("version = 1\ncluster = {}\nera = 1\n", status["cluster"]);
+    for seat in 0..4 {
+        let name = format!("agreement-{seat}");
+        let newcomer = json!(spider_client::PrivateKey::generate().public_key().to_string());
+        let key = if seat == 3 { &newcomer } else { &replica_in(&status, &name)["key"] };
+        let place = format!("region = 'virginia'\naddress = '127.0.0.1:{}'", seat + 1);
+        text += &format!("[[replicas]]\nname = '{name}'\nkey = {key}\n{place}\n");
+    }
+    let file = cluster.root().join("era.toml");
+    fs::write(&file, text).unwrap();
+    let propose = || cluster.spider("virginia", "era --wait 5s propose").arg(&file);
+    propose().fails(3, &["agreement-3 is accused", "--keep-keys"]);
+    propose().arg("--keep-keys").fails(4, &[]);
+    assert_eq!(cluster.spider("virginia", "era cancel").json()["cancelled"], true);
 }
 
 #[test]
