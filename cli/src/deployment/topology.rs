@@ -195,11 +195,16 @@ impl Topology {
         }
     }
 
-    pub fn check(&self) -> Result<(), Flaw> {
-        let flaw = |key: String| move |message| (key, message);
+    /// A genesis with keys that nobody has, to try its rules.
+    pub fn trial_genesis(&self) -> Result<Genesis, GenesisError> {
         let stand_in = |index: usize| PublicKey(spider_core::crypto::Digest::of(&index.to_be_bytes()).0);
         let stand_ins: Vec<_> = (0..=self.agreement.replicas.len()).map(stand_in).collect();
-        self.genesis(&stand_ins, self.default_parameters()).map_err(|error| {
+        self.genesis(&stand_ins, self.default_parameters())
+    }
+
+    pub fn check(&self) -> Result<(), Flaw> {
+        let flaw = |key: String| move |message| (key, message);
+        self.trial_genesis().map_err(|error| {
             let key = if matches!(error, GenesisError::Parameter(_)) { "parameters" } else { "agreement.replicas" };
             (key.to_owned(), error.to_string())
         })?;

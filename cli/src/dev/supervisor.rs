@@ -43,7 +43,11 @@ impl Supervisor {
                 )));
             }
             state.assign_ports(ports)?;
-            state.check(wan).map(|()| state)
+            state.check(wan)?;
+            if let Some(level) = level.filter(|_| !dir.join("genesis").exists()) {
+                state.topology.trial_genesis().and_then(|newest| newest.starting_at(level)).map_err(Failure::usage)?;
+            }
+            Ok(state)
         };
         if !dir.exists() {
             plan(&mut Ports::default())?;

@@ -65,9 +65,10 @@ fn status_names_the_replicas_that_lie_and_no_other() {
 
 #[test]
 fn status_says_so_when_there_is_a_leader_and_nothing_is_ordered() {
-    let mut cluster =
-        Cluster::start("--regions virginia --set heartbeat_ms=100,view_timeout_ms=3600000,clock_bound_ms=3600000");
-    // The leader dials its followers, and now finds only silence. They are too patient to replace it.
+    let mut cluster = Cluster::start(
+        "--regions virginia --level 1 --set heartbeat_ms=100,view_timeout_ms=3600000,clock_bound_ms=3600000",
+    );
+    // At level 1 only the leader dials, and it now finds silence. Its followers are too patient to replace it.
     let (silence, path) = (TcpListener::bind("127.0.0.1:0").unwrap(), cluster.path("agreement-0/replica.toml"));
     let (mut config, sound) = (ReplicaConfig::load(&path).unwrap(), std::fs::read(&path).unwrap());
     config.agreement.iter_mut().for_each(|peer| peer.address = silence.local_addr().unwrap().to_string());
