@@ -39,11 +39,11 @@ async fn a_replica_is_linked_only_while_it_is_known() {
     let cluster = genesis().0;
     let (mut a, mut b) = (Node::replica(identity(&cluster)), Node::replica(identity(&cluster)));
     a.dial(&b);
-    until([&mut a, &mut b], |[_, b]| !b.messages().is_empty()).await;
+    until([&mut a, &mut b], |[_, b]| b.messages().len() == 2).await;
     assert!(a.failure().unwrap().reason.contains("does not know this replica") && !b.network.has_links());
 
-    // As a stranger it may still ask for the directory.
-    assert_eq!(b.messages(), [&Kind::AskDirectory(0).into()]);
+    // As a stranger it may still ask for the chain and the directory.
+    assert_eq!(b.messages(), [&Kind::AskChain(0).into(), &Kind::AskDirectory(0).into()]);
     let directory = Message::from(Kind::Directory(Default::default()));
     b.network.send(b.connections()[0], directory.clone());
     until([&mut a, &mut b], |[a, _]| !a.events.is_empty()).await;
