@@ -101,13 +101,13 @@ fn p5_failed_views_double_the_timeout_and_leave_traffic_capped() {
         let taken = world.now() - time;
         (taken, (world.messages() - messages) / taken.as_secs().max(1))
     };
-    let views = [3, 4, 5, 6, 7].map(&mut fail_views_up_to);
-    let (early, late) = (views[2], views[4]);
+    let views = [4, 8, 12].map(&mut fail_views_up_to);
+    let (early, late) = (views[1], views[2]);
     assert!(late.0 > early.0 * 3, "timeouts do not grow: {views:?}");
     assert!(late.1 < early.1 * 5 / 4 && late.1 < 300, "messages a second keep growing: {views:?}");
 
     world.reconnect();
-    assert!(world.try_until(late.0 * 3, |world| world.outcome(call).is_some()), "service does not resume");
+    assert!(world.try_until(late.0 * 2, |world| world.outcome(call).is_some()), "service does not resume");
     assert_eq!(world.get(client), Some(call));
     world.conclude(&[client]);
 }
