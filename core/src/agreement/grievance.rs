@@ -56,6 +56,11 @@ impl Grievance {
         }
     }
 
+    /// Time in which no leader was judged shows nothing about the stricter measure.
+    pub fn restart_probation(&mut self, now: Duration) {
+        self.stricter.1 = now;
+    }
+
     /// One slow leader proves nothing about the group, and must not buy its successors or itself more time. Two in a
     /// row suggest that the measure is too strict.
     pub fn new_leader(&mut self, now: Duration) {

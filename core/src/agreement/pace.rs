@@ -94,6 +94,10 @@ impl Agreement {
             self.pace.requests.new_leader(now);
             self.pace.time.new_leader(now);
         }
+        if self.other_leader().is_none() {
+            self.pace.requests.restart_probation(now);
+            self.pace.time.restart_probation(now);
+        }
         // The debts rest while this replica cannot tell, and nothing that the leader does clears them.
         let can_tell = self.other_leader().is_some() && self.has_window() && !self.order.is_behind();
         let can_tell = can_tell && !self.ledger.is_full();
@@ -104,8 +108,13 @@ impl Agreement {
             self.pace.time.update(now, |factor| (passed, gain.saturating_mul(2 * factor)));
         }
         let waited = can_tell.then(|| self.press_oldest(now)).flatten();
+        let current = self.pace.requests.factor();
         self.pace.requests.update(now, |factor| {
-            let late = waited.map_or(Duration::ZERO, |(waited, good)| waited.saturating_sub(good * factor).min(passed));
+            // Under a stricter measure the leader would have been shown the entry earlier.
+            let overdue = |(waited, good): (Duration, Duration)| {
+                (waited + good * (current - factor) / 2).saturating_sub(good * factor)
+            };
+            let late = waited.map_or(Duration::ZERO, overdue).min(passed);
             (late, (passed - late) / REPAYMENT)
         });
         let is_too_slow = self.pace.requests.is_over() || self.pace.time.is_over();

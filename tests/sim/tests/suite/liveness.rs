@@ -123,9 +123,9 @@ fn a_group_in_which_every_leader_is_slow_settles_on_one() {
         }
         world.view()
     };
-    let settled = view_after(60);
+    let settled = view_after(120);
     assert!((2..8).contains(&settled), "view {settled}");
-    assert_eq!(view_after(120), settled);
+    assert_eq!(view_after(180), settled);
 }
 
 /// It fills the others' pools with requests of sessions that can never open.
