@@ -31,6 +31,7 @@ impl Caller {
     }
 }
 
+#[expect(clippy::large_enum_variant, reason = "nearly every order is a call")]
 pub(crate) enum Order {
     Call(Call, Duration, Caller),
     Directory(Duration, Reply<CertifiedDirectory>),

@@ -12,6 +12,9 @@ use super::topology::first_incarnation;
 use super::{EraFile, Folder, Settings, Topology, VERSION};
 use crate::failure::{Failure, Result};
 
+/// A seat with the era whose file has it, and the incarnation that its key was made for.
+type DraftedSeat = (u64, Seat, Option<[u64; 2]>);
+
 pub struct Draft {
     pub file: PathBuf,
     /// The era before it.
@@ -33,7 +36,7 @@ impl Folder {
     }
 
     /// The seats of every file up to this era.
-    fn drafted_seats(&self, last: u64) -> Result<Vec<(u64, Seat, Option<[u64; 2]>)>> {
+    fn drafted_seats(&self, last: u64) -> Result<Vec<DraftedSeat>> {
         let mut seats = Vec::new();
         for number in (1..=last).filter(|number| self.era_file(*number).exists()) {
             let file = EraFile::load(&self.era_file(number))?;
