@@ -102,9 +102,15 @@ impl World {
         let before = self.other_era.take().expect("an era has ended");
         for id in self.members_of(&before).into_iter().filter(|id| !members.contains(id)) {
             let what = format!("{} retires", self.name(id));
-            self.until(&what, |world| world.is_scrapped(id) || !world.is_correct(id));
+            self.until(&what, |world| world.is_scrapped(id) || !world.is_correct(id) || world.awaits_a_proposal(id));
             self.write_off(id);
         }
         self.checkers.tally.add("eras", 1);
+    }
+
+    /// A newcomer that has lost its volume cannot tell that it ever had a seat, and waits to be dialled.
+    fn awaits_a_proposal(&self, id: NodeId) -> bool {
+        let known = self.status(id).filter(|status| status.seq == 0).and_then(|status| self.era.at(status.era));
+        known.is_some_and(|known| known.last_era_of(&self.key(id)).is_none())
     }
 }
