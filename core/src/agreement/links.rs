@@ -4,7 +4,6 @@ use spider_proto::Member;
 
 use super::{Agreement, Role};
 use crate::crypto::PublicKey;
-use crate::level::Rule;
 use crate::registry::{agreement_members, key_of, labelled};
 
 impl Agreement {
@@ -22,8 +21,8 @@ impl Agreement {
         self.lineage.genesis.index_of(key).is_some() || (self.is_current() && self.is_proposed(key))
     }
 
-    /// At level 1 the earlier of two founders dials. From level 2 all dial all, so that one who has missed an era
-    /// finds out, or is found. A learner dials nobody before it has been reached at its proposed address.
+    /// All dial all, so that one who has missed an era finds out, or is found. A learner dials nobody before it has
+    /// been reached at its proposed address.
     pub(super) fn update_links(&mut self) {
         let (me, chain, addressed) =
             (self.signer.public_key(), &self.lineage.genesis, &self.ledger.groups.directory().agreement);
@@ -40,9 +39,6 @@ impl Agreement {
         let leavers =
             if self.has_leavers { labelled(&self.lineage.leavers(), "leaving", &members) } else { Vec::new() };
         let dial: Vec<_> = match self.role() {
-            Role::Member if chain.era() == 0 && !self.ledger.ordered_level().has(Rule::Eras) => {
-                members.iter().skip_while(is_other).collect()
-            }
             Role::Member | Role::Leaver => members.iter().chain(&learners).collect(),
             Role::Learner if self.is_fellow(&me) => staying.iter().chain(&learners).collect(),
             Role::Learner | Role::Retired => Vec::new(),

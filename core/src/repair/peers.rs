@@ -96,7 +96,7 @@ impl Peers {
         self.others.iter().copied().chain(self.leavers().iter().filter_map(key_of)).collect()
     }
 
-    /// As in a whole replica, the earlier of two members dials, and in a later era's agreement group both do.
+    /// As in a whole replica, the earlier of two execution replicas dials, and everybody dials the agreement group.
     pub fn update_links(&mut self) {
         let (me, genesis) = (self.signer.public_key(), &self.lineage.genesis);
         let is_other = |member: &&Member| member.key != me.0[..];

@@ -3,9 +3,11 @@
 use spider_core::canary::Canary;
 use spider_core::client::CallError;
 use spider_core::crypto::{Digest, Domain, encode};
+use spider_core::level::Level;
 use spider_core::proto::command::Kind as Command;
 use spider_core::proto::message::Kind;
 use spider_core::proto::{Certificate, Chain, CheckpointClaim, Era, Parameters, Signature};
+use spider_sim::episodes::upgrade_and_raise;
 use spider_sim::workload::Watcher;
 use spider_sim::{Config, Fate, GroupShape, NodeId, Operation, Packet, Property, World, ms, secs, signer_of};
 
@@ -212,4 +214,23 @@ fn copies_counted_across_eras_are_caught() {
 #[test]
 fn a_wiped_learner_that_votes_is_caught() {
     assert_caught_in(era_seeds(), Canary::WipedLearnerVotes, &[Property::OneVote]);
+}
+
+#[test]
+fn a_founder_that_missed_both_the_raise_and_its_own_leaving_retires() {
+    for absent in 0..4 {
+        let (mut world, client) = deploy_with(9, Config { level: Level::FIRST, ..Config::with_groups(&[]) });
+        world.intercept(move |packet| drop_if(packet.to == absent));
+        upgrade_and_raise(&mut world, client);
+        world.kill(absent);
+        world.intercept(|_| Fate::Pass);
+        let staying: Vec<_> = (0..4).filter(|id| *id != absent).collect();
+        let (era, newcomers) = plan_era(&mut world, &staying, 1);
+        world.start(newcomers[0]);
+        world.begin_era(&era);
+        run_batches(&mut world, 10);
+        world.start(absent);
+        world.until("the founder retires", |world| world.is_scrapped(absent));
+        world.conclude(&[client]);
+    }
 }
