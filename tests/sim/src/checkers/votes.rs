@@ -28,7 +28,7 @@ struct Voter {
     synced_view: u64,
     epoch: Option<u64>,
     lost_epoch: Option<u64>,
-    /// It has left every view before this one.
+    /// In this epoch it has left every view before this one.
     left_for: u64,
 }
 
@@ -50,6 +50,10 @@ impl Votes {
                 violation!(OneVote, "{name} votes in epoch {} again, whose log it has lost", promise.epoch);
             }
             Some(record::Kind::Promise(promise)) => {
+                // The ballots of an earlier epoch no longer count, so they bind it to nothing.
+                if voter.epoch < Some(promise.epoch) {
+                    voter.left_for = 0;
+                }
                 (voter.synced_view, voter.epoch) = (promise.view, Some(promise.epoch))
             }
             Some(record::Kind::Accepted(proposal)) => {
