@@ -1,9 +1,10 @@
 //! Keys, digests and signatures.
 
+use std::cmp::Ordering;
 use std::fmt;
 use std::ops::Deref;
 use std::str::FromStr;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use prost::Message;
@@ -21,8 +22,25 @@ pub struct ParseHexError;
 macro_rules! thirty_two_bytes {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(Clone, Copy, PartialEq, Eq, Hash)]
         pub struct $name(pub [u8; 32]);
+
+        /// The order of the bytes. Words compare inline, where an array takes a call for every step through a map.
+        impl Ord for $name {
+            #[inline]
+            fn cmp(&self, other: &Self) -> Ordering {
+                let word = |of: &Self, at: usize| u64::from_be_bytes(of.0.as_chunks().0[at]);
+                let mut words = (0..4).map(|at| word(self, at).cmp(&word(other, at)));
+                words.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
+            }
+        }
+
+        impl PartialOrd for $name {
+            #[inline]
+            fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+                Some(self.cmp(other))
+            }
+        }
 
         impl $name {
             pub fn parse(bytes: &[u8]) -> Option<Self> {
@@ -143,7 +161,8 @@ impl Signer {
 
     /// One that is only used to verify.
     pub(crate) fn verifier(cluster: Digest) -> Self {
-        Self::new(Arc::new(Ed25519::from_seed(&[0; 32])), cluster)
+        static SCHEME: LazyLock<Arc<Ed25519>> = LazyLock::new(|| Arc::new(Ed25519::from_seed(&[0; 32])));
+        Self::new(SCHEME.clone(), cluster)
     }
 
     /// The same identity, for the votes and shares of this era.
