@@ -12,7 +12,6 @@ use crate::genesis::{Broken, Genesis};
 use crate::level::{Level, Rule};
 use crate::node::Peer;
 use crate::outbox::{Fault, Offence, Outbox};
-use crate::registry::{agreement_members, key_of};
 use crate::storage::{CHAIN_NOTE, Result, Store, decode_stored, mark_level};
 
 /// A peer of another era is sent the chain, asked for it or greeted at most this often.
@@ -143,9 +142,7 @@ impl Lineage {
     /// The members of the era before that have no seat in this one.
     pub fn leavers(&self) -> Vec<Member> {
         let before = self.genesis.era().checked_sub(1).and_then(|era| self.genesis.at(era));
-        let mut members = before.map(|before| agreement_members(&before, &[])).unwrap_or_default();
-        members.retain(|member| key_of(member).is_some_and(|key| self.genesis.index_of(&key).is_none()));
-        members
+        before.map(|before| self.genesis.leavers_of(&before)).unwrap_or_default()
     }
 
     /// The newest handover, for those who were in the era before.

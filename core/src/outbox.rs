@@ -136,13 +136,13 @@ impl Outbox {
     }
 
     pub fn multicast(&mut self, group: &[PublicKey], message: impl Into<Message>) {
-        self.broadcast(group, group.len(), message);
+        self.broadcast(group, None, message);
     }
 
     /// Sends to all of `group` but the replica at `except`.
-    pub fn broadcast(&mut self, group: &[PublicKey], except: usize, message: impl Into<Message>) {
-        let message = message.into();
-        for (_, &replica) in group.iter().enumerate().filter(|(index, _)| *index != except) {
+    pub fn broadcast(&mut self, group: &[PublicKey], except: impl Into<Option<usize>>, message: impl Into<Message>) {
+        let (except, message) = (except.into(), message.into());
+        for (_, &replica) in group.iter().enumerate().filter(|(index, _)| Some(*index) != except) {
             self.send(replica, message.clone());
         }
     }

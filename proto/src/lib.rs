@@ -65,3 +65,10 @@ impl Refusal {
         Self { code: code.into(), message: message.into() }
     }
 }
+
+impl Era {
+    /// Whether both ask for the same. What the ledger fills in when it seals an era is left out.
+    pub fn is_same_proposal(&self, other: &Self) -> bool {
+        (self.number, &self.seats, &self.parameters) == (other.number, &other.seats, &other.parameters)
+    }
+}

@@ -138,7 +138,7 @@ impl Supervisor {
             let next = EraFile::load(&draft.file)?.era(&draft.before).map_err(Failure::usage)?;
             let admin = self.admin(timeout)?;
             let outcome = async {
-                let proposed_at = era::propose(&admin, &next, &mut tell).await?;
+                let proposed_at = era::propose(&admin, &admin.status().await?, &next, &mut tell).await?;
                 self.state.succession.iter_mut().for_each(|succession| succession.is_proposed = true);
                 self.write_files()?;
                 era::await_era(&admin, &next, proposed_at, timeout, tell).await
@@ -174,10 +174,8 @@ impl Supervisor {
     /// A newcomer's first path is needed for as long as its first process runs, so at most until it leaves.
     fn remove_unused_links(&self, genesis: &Genesis) {
         for era in (1..genesis.era()).filter_map(|era| genesis.at(era)) {
-            let path = |name| self.folder.path.join(Folder::newcomer(era.era(), name));
-            let leavers =
-                era.founders().iter().zip(era.agreement_keys()).filter(|(_, key)| genesis.index_of(key).is_none());
-            leavers.for_each(|(leaver, _)| _ = fs::remove_file(path(&leaver.name)));
+            let path = |name: &str| self.folder.path.join(Folder::newcomer(era.era(), name));
+            genesis.leavers_of(&era).iter().for_each(|leaver| _ = fs::remove_file(path(&leaver.name)));
             let _ = fs::remove_dir(path(""));
         }
     }

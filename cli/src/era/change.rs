@@ -15,17 +15,17 @@ const POLL: Duration = Duration::from_millis(100);
 /// Between two lines of progress.
 const QUIET: Duration = Duration::from_secs(1);
 
-pub fn is_same(one: &Era, other: &Era) -> bool {
-    (one.number, &one.seats, &one.parameters) == (other.number, &other.seats, &other.parameters)
-}
-
 /// Gives the batch that ordered the proposal, unless the era has begun already.
-pub async fn propose(client: &Client, era: &Era, mut tell: impl AsyncFnMut(String)) -> Result<Option<u64>> {
-    let status = client.status().await?;
+pub async fn propose(
+    client: &Client,
+    status: &Status,
+    era: &Era,
+    mut tell: impl AsyncFnMut(String),
+) -> Result<Option<u64>> {
     if status.genesis.era() >= era.number {
         return Ok(None);
     }
-    check_level(&status)?;
+    check_level(status)?;
     let old_clients = status.replicas().filter_map(|it| it.status.as_ref().ok()).map(|word| word.old_clients).max();
     if let Some(count) = old_clients.filter(|count| *count > 0) {
         let what = format!("warning: clients of the first release are connected, {count} to one replica");
@@ -90,13 +90,13 @@ fn progress(status: &Status, era: &Era, proposed_at: Option<u64>) -> Result<Opti
         |word: &ReplicaStatus| word.era >= number && word.agreement.as_ref().is_some_and(|it| !it.needs_leavers);
     let is_dropped = |word: &ReplicaStatus| {
         let lacks_it = word.agreement.as_ref().is_some_and(|it| {
-            it.change.as_ref().and_then(|change| change.next.as_ref()).is_none_or(|next| !is_same(next, era))
+            it.change.as_ref().and_then(|change| change.next.as_ref()).is_none_or(|next| !next.is_same_proposal(era))
         });
         word.era < number && proposed_at.is_some_and(|seq| word.seq >= seq) && word.serving && lacks_it
     };
     let cancelled = || Err(Failure::refused(format!("the proposal of era {number} was cancelled")));
     match status.genesis.at(number) {
-        Some(begun) if !is_same(begun.definition(), era) => cancelled(),
+        Some(begun) if !begun.definition().is_same_proposal(era) => cancelled(),
         Some(_) if current > number || say(&is_settled) => Ok(None),
         Some(_) => Ok(Some(format!("era {number} has begun, and needs the old members until its first checkpoint"))),
         None if say(&is_dropped) => cancelled(),

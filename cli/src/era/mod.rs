@@ -78,7 +78,7 @@ async fn propose_file(client: &Client, path: &Path, keep_keys: bool, wait: Durat
         return Err(Failure::refused(format!("the cluster is in era {current}, so era {number} is not the next")));
     };
     let era = file.era(&before).map_err(|flaw| Failure::usage(format!("{name}: {flaw}")))?;
-    if status.genesis.at(era.number).is_some_and(|begun| !change::is_same(begun.definition(), &era)) {
+    if status.genesis.at(era.number).is_some_and(|begun| !begun.definition().is_same_proposal(&era)) {
         folder.follow(&status.genesis)?;
         return Err(Failure::refused(format!(
             "the cluster has had another era {}; run `spider init` again, and propose the file that it writes",
@@ -88,7 +88,7 @@ async fn propose_file(client: &Client, path: &Path, keep_keys: bool, wait: Durat
     if status.genesis.era() < era.number {
         check_members(client, &status, &era, keep_keys).await?;
     }
-    let genesis = carry_out(client, &era, wait).await?;
+    let genesis = carry_out(client, &status, &era, wait).await?;
     if folder.follow(&genesis)? {
         note!("Run `spider init` again, for configs that start from this era.");
     }
@@ -137,17 +137,16 @@ async fn set(client: &Client, assignments: &[String], wait: Duration, format: Fo
     let seats = members.map(|(report, founder)| Seat { member: Some(report.member.clone()), heavy: founder.heavy });
     let era = Era { number: before.era() + 1, seats: seats.collect(), parameters: Some(parameters), ..Era::default() };
     before.under(&era).map_err(Failure::usage)?;
-    conclude(&carry_out(client, &era, wait).await?, before, format)
+    conclude(&carry_out(client, &status, &era, wait).await?, before, format)
 }
 
-async fn carry_out(client: &Client, era: &Era, wait: Duration) -> Result<Genesis> {
+async fn carry_out(client: &Client, status: &Status, era: &Era, wait: Duration) -> Result<Genesis> {
     let tell = async |line: String| note!("{line}");
-    await_era(client, era, propose(client, era, tell).await?, wait, tell).await
+    await_era(client, era, propose(client, status, era, tell).await?, wait, tell).await
 }
 
 fn conclude(genesis: &Genesis, before: &Genesis, format: Format) -> Result<()> {
-    let seats = before.founders().iter().zip(before.agreement_keys());
-    let left: Vec<_> = seats.filter(|(_, key)| genesis.index_of(key).is_none()).map(|(it, _)| &*it.name).collect();
+    let left: Vec<_> = genesis.leavers_of(before).into_iter().map(|leaver| leaver.name).collect();
     let mut text = format!("the cluster is in era {}", genesis.era());
     if !left.is_empty() {
         text += &format!("; delete the old {}", printable(&left.join(", ")));

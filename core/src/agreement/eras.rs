@@ -17,10 +17,6 @@ const RESERVE_PER_SEAT: u32 = 8;
 
 type Verdict = std::result::Result<(), Refusal>;
 
-fn is_same(one: &Era, other: &Era) -> bool {
-    (one.number, &one.seats, &one.parameters) == (other.number, &other.seats, &other.parameters)
-}
-
 impl Ledger {
     /// The next era, once this one is sealed.
     pub fn sealed(&self) -> Option<&Era> {
@@ -93,7 +89,7 @@ impl Ledger {
     ) -> std::result::Result<Option<Genesis>, Refusal> {
         check_manages(by, "")?;
         let current = self.genesis.definition();
-        if self.next.iter().map(Genesis::definition).chain([current]).any(|known| is_same(known, &wanted)) {
+        if self.next.iter().map(Genesis::definition).chain([current]).any(|known| known.is_same_proposal(&wanted)) {
             return Ok(None);
         }
         if wanted.number != current.number + 1 {

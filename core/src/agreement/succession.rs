@@ -202,8 +202,7 @@ impl Agreement {
         if let Some(ready) = self.ledger.due_ready(me, nonce).filter(|_| self.own_entry_timer.fire(now)) {
             let signed = self.signer.seal(Domain::Ready, &ready);
             let entry = Entry::Ready(me, ready, signed);
-            let others = self.me.unwrap_or(usize::MAX);
-            self.out.broadcast(self.ledger.genesis.agreement_keys(), others, message::Kind::Order(entry.to_wire()));
+            self.out.broadcast(self.ledger.genesis.agreement_keys(), self.me, message::Kind::Order(entry.to_wire()));
             if self.me.is_some() {
                 self.offer(now, Source::Group(GroupId::AGREEMENT), entry).ok();
                 self.wake_at = now;

@@ -150,7 +150,7 @@ impl Claims {
     }
 
     pub fn ask_members(&self, ask: message::Kind, out: &mut Outbox) {
-        out.broadcast(&self.signers.keys, self.me.unwrap_or(usize::MAX), ask);
+        out.broadcast(&self.signers.keys, self.me, ask);
     }
 
     /// Sends this replica's claims after `seq` again.

@@ -33,14 +33,14 @@ impl Checkpoints {
         if let Some(signers) = signers.filter(|signers| signers.era + 1 == next.number && signers.next.is_none()) {
             signers.next = Some(next.clone());
             // If it was fetched, it was signed before the ledger could tell that it is the last.
-            let last = store.checkpoints().into_iter().find(|id| id.seq.0 + 1 == next.first_seq);
+            let last = store.checkpoints().into_iter().find(|id| signers.end_at(id.seq));
             last.into_iter().for_each(|id| self.sign(id, out));
         }
     }
 
     /// Takes a certificate from anybody, if it holds. Its sender need not have the checkpoint.
     pub fn on_hearsay(&mut self, certificate: Certificate, out: &mut Outbox) {
-        let is_news = |unchecked: &Certified| self.own().next().is_none_or(|newest| newest.id.seq < unchecked.id.seq);
+        let is_news = |unchecked: &Certified| self.newest_own().is_none_or(|newest| newest.id.seq < unchecked.id.seq);
         if let Some((unchecked, claims)) = Certified::parse(certificate).filter(is_news).zip(self.claims.as_ref())
             && let Ok(certified) = claims.signers.verify(unchecked, &self.signer)
         {

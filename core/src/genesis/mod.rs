@@ -180,6 +180,12 @@ impl Genesis {
         crate::registry::agreement_members(self, directory.map_or(&[], |directory| &directory.agreement))
     }
 
+    /// The members of an earlier era that have no seat in this one.
+    pub fn leavers_of(&self, before: &Self) -> Vec<Member> {
+        let seats = before.members(None).into_iter().zip(before.agreement_keys());
+        seats.filter(|(_, key)| self.index_of(key).is_none()).map(|(member, _)| member).collect()
+    }
+
     pub fn agreement_keys(&self) -> &[PublicKey] {
         &self.rules.keys
     }
