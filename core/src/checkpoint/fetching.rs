@@ -119,6 +119,10 @@ impl Checkpoints {
             let holders: BTreeSet<_> = holders.map(|(key, _)| *key).collect();
             let sources: Vec<_> = holders.into_iter().map(|key| (key, !is_member(&key))).collect();
             transfer.request(now, &sources, out);
+            // That group may be gone, and would hide the earlier checkpoints of those who are not. They say it again.
+            if transfer.target.group != claims.signers.group && transfer.is_deserted() {
+                (self.transfer, self.foreign, self.offers) = Default::default();
+            }
         } else if store.backlog() == 0 {
             self.certified.entry(transfer.target.id.seq).or_insert_with(|| transfer.target.clone());
             store.install(self.diverged);

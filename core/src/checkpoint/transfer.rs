@@ -56,6 +56,10 @@ impl Transfer {
         }
     }
 
+    pub fn is_deserted(&self) -> bool {
+        !self.is_complete() && self.fetcher.is_deserted(self.now)
+    }
+
     pub fn backed_up(&mut self, now: Duration, source: &PublicKey) {
         self.fetcher.backed_up(now, source);
     }

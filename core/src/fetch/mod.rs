@@ -113,6 +113,15 @@ impl Fetcher {
         is_denied && 2 * failed >= all.len() && !all.clone().any(|source| !source.has_refused && source.is_brisk(now))
     }
 
+    /// Whether every source lacks what is wanted, or has long shown no sign of life.
+    pub fn is_deserted(&self, now: Duration) -> bool {
+        let is_dead = |source: &Source| {
+            let last_sign = |since| source.backed_up_at.clamp(since, since + MOST_PATIENCE);
+            source.silent_since().is_some_and(|since| last_sign(since) + STALE <= now)
+        };
+        self.sources.values().all(|source| source.has_refused || is_dead(source))
+    }
+
     /// Starts on other chunks, and keeps what is known of the sources' pace.
     pub fn start_over(&mut self) {
         for source in self.sources.values_mut() {

@@ -43,7 +43,10 @@ impl World {
     pub fn rot(&mut self, id: NodeId) {
         self.kill(id);
         tracing::info!(node = self.name(id), "a bit flips");
-        self.nodes[id].volume.rot();
+        let node = &mut self.nodes[id];
+        node.volume.rot();
+        // A mender that is due for other damage may find this too.
+        node.rebuilding = Some(node.checkpoint_seq);
     }
 
     /// Ends the process. A mender runs next.
