@@ -1,6 +1,6 @@
 /* What the models share: the properties, and the way from faults to a demand for progress. */
 
-mtype = { Agreement, OneHandover, Belief, Durability, Margin, OneVote, Progress };
+mtype = { Agreement, OneHandover, Belief, Durability, Margin, OneVote, Supply, Progress };
 
 /* A wrong variant often breaks several properties, and the order of the search should not pick the one reported. */
 #if defined(ONLY)
@@ -14,7 +14,7 @@ mtype = { Agreement, OneHandover, Belief, Durability, Margin, OneVote, Progress 
 /* Spin prints a failed assertion's text, so each property has a variable that puts its name there. */
 #define require(property, holds) broken_##property = (IS_CHECKED(property) && !(holds)); assert(!broken_##property)
 hidden byte broken_Agreement, broken_OneHandover, broken_Belief, broken_Durability, broken_Margin, broken_OneVote;
-hidden byte broken_Progress;
+hidden byte broken_Supply, broken_Progress;
 
 #define MIN(a, b) ((a) < (b) -> (a) : (b))
 #define MAX(a, b) ((a) > (b) -> (a) : (b))
