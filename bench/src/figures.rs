@@ -41,7 +41,7 @@ pub struct Figure {
     /// Over the runs: the sum of counts, the peak of memory, and the median of the rest.
     pub values: Values,
     pub runs: Vec<Values>,
-    /// Errors, and checks that failed. A figure with any meets no target.
+    /// Errors, and checks that failed. The pages mark a figure that has any.
     pub problems: Vec<String>,
 }
 

@@ -16,7 +16,7 @@ use clap::Parser;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::experiments::Lab;
+use crate::experiments::{Experiment, Lab};
 use crate::figures::{Record, Results};
 use crate::options::Options;
 use crate::report::Page;
@@ -48,7 +48,7 @@ async fn run(options: Options) -> Result<()> {
     let (mut interrupts, mut terminations) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
 
     let (chosen, started) = (options.chosen(), Instant::now());
-    let (mut lab, mut unsound) = (Lab::new(options)?, Vec::new());
+    let (mut lab, mut unsound, mut profile) = (Lab::new(options)?, Vec::new(), None);
     for (index, experiment) in chosen.iter().enumerate() {
         eprintln!("[{}/{}, {} s] {experiment}", index + 1, chosen.len(), started.elapsed().as_secs());
         let (mut record, limit) = (Record::new(lab.setup()), lab.options.time_limit());
@@ -65,9 +65,14 @@ async fn run(options: Options) -> Result<()> {
         if !record.is_sound() {
             unsound.push(experiment.to_string());
         }
+        if *experiment == Experiment::Profile {
+            profile = Some(record);
+            continue;
+        }
         results.experiments.insert(*experiment, record);
         page.iter().try_for_each(|page| page.write(&results))?;
     }
+    results.experiments.extend(profile.map(|record| (Experiment::Profile, record)));
     drop(lab);
     println!("{}", report::summary(&results));
     eprintln!("finished in {} s", started.elapsed().as_secs());

@@ -12,9 +12,12 @@ use crate::experiments::Experiment;
 pub struct Options {
     /// The experiments to run; the others keep their figures [default: all]
     experiments: Vec<Experiment>,
-    /// One short run of `etcd`, printed and not saved
-    #[arg(long, conflicts_with_all = ["experiments", "render_only"])]
+    /// One short run, by default of `etcd`, printed and not saved
+    #[arg(long, conflicts_with = "render_only")]
     pub quick: bool,
+    /// Runs only the loads whose name has this text in it, such as "put 4 KiB"
+    #[arg(long, value_name = "TEXT", default_value = "", requires = "quick", hide_default_value = true)]
+    pub only: String,
     /// Runs nothing, and makes the tables and plots again from the saved figures
     #[arg(long, conflicts_with = "experiments")]
     pub render_only: bool,
@@ -36,7 +39,7 @@ pub struct Options {
     /// Lets the paper's regions send one after another, for a machine that cannot carry them all at once
     #[arg(long)]
     pub regions_in_turn: bool,
-    /// The page to refresh; figures.json and the plots go in the folder of the same name
+    /// The page to refresh, with experiments.md beside it; figures.json and the plots go in the folder of its name
     #[arg(long, default_value = "docs/performance.md")]
     pub page: PathBuf,
     /// The spider program [default: the one beside this program]
@@ -58,12 +61,12 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
 impl Options {
     /// In the order that lets them share clusters.
     pub fn chosen(&self) -> Vec<Experiment> {
-        let named = if self.quick { &[Experiment::Etcd] } else { &self.experiments[..] };
+        let named = if self.quick && self.experiments.is_empty() { &[Experiment::Etcd] } else { &self.experiments[..] };
         Experiment::value_variants().iter().copied().filter(|one| named.is_empty() || named.contains(one)).collect()
     }
 
     /// Only an experiment that hangs takes this long.
     pub fn time_limit(&self) -> Duration {
-        Duration::from_secs(120 + self.keys / 1000) + self.seconds * self.runs * 30
+        Duration::from_secs(120 + self.keys / 1000) + self.seconds * self.runs * 60
     }
 }

@@ -22,7 +22,7 @@ pub async fn run(lab: &mut Lab, record: &mut Record) -> Result<()> {
     let mut systems = Vec::new();
     for (name, kind) in [("IRMC-RC", "rc"), ("IRMC-SC", "sc")] {
         let shape = "--wan --regions virginia,tokyo --groups tokyo";
-        let spider = lab.start_spider(&format!("{shape} --channel {kind} --set quota_bytes={}", 1u64 << 40)).await?;
+        let spider = lab.start_spider(&format!("{shape} --channel {kind}")).await?;
         systems.push((name, spider.new_clients("tokyo", CLIENTS).await?, spider));
     }
     for (case, value_bytes) in SIZES {

@@ -36,21 +36,24 @@ impl Entrance {
         Ok((peak, Pace::PerSecond(4.0 * rate)))
     }
 
-    pub async fn warm_up(&self, lab: &Lab, data: Data) {
-        Load { op: Op::Put, data, pace: CALLERS }.send(&self.targets, sleep(lab.options.seconds / 4)).await;
+    /// Writes every key, and warms up.
+    pub async fn fill(&self, lab: &Lab, sets: &[Data]) -> Result<()> {
+        for &data in sets {
+            self.targets[0].fill(data).await?;
+            Load { op: Op::WeakRead, data, pace: CALLERS }.send(&self.targets, sleep(lab.options.seconds / 8)).await;
+        }
+        Ok(())
     }
 }
 
 /// A filled cluster, its gateway, and its Rust client.
-pub async fn start(lab: &mut Lab, data: Data) -> Result<(Spider, Entrance, Entrance)> {
+pub async fn start(lab: &mut Lab, sets: &[Data]) -> Result<(Spider, Entrance, Entrance)> {
     let spider = lab.start_spider("--regions virginia").await?;
     let (client, mut processes) = (spider.rust_client(HOME)?, spider.processes()?);
-    eprintln!("  writing {} keys", data.keys);
-    client.fill(data).await?;
     let leader = spider.leader().await?;
     processes.iter_mut().filter(|process| process.name == leader).for_each(|process| process.name += " (leader)");
     let targets = Target::etcd_connections(spider.gateway(HOME)?, lab.options.connections).await?;
     let gateway = Entrance { name: "Spider gateway", targets, processes: processes.clone() };
-    gateway.warm_up(lab, data).await;
+    gateway.fill(lab, sets).await?;
     Ok((spider, gateway, Entrance { name: "Spider Rust client", targets: vec![client], processes }))
 }

@@ -3,10 +3,12 @@
 mod channels;
 mod emulator;
 mod entrance;
+mod faults;
 mod joining;
 mod one_region;
 mod profile;
 mod wide_area;
+mod works;
 
 use std::fmt;
 use std::path::PathBuf;
@@ -17,6 +19,7 @@ use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 pub use wide_area::REGIONS;
+pub use works::WORKS;
 
 use self::wide_area::Deployment;
 use crate::figures::{Record, Setup};
@@ -32,7 +35,9 @@ pub enum Experiment {
     Idle,
     /// Throughput and latency against etcd
     Etcd,
-    /// Where the CPU goes under the load of each speed target; it needs perf
+    /// Every rate with one replica of each group lying, and down
+    Faults,
+    /// Where the CPU goes under each load, printed and not saved; it needs perf
     Profile,
     /// Ten times the data
     Data,
@@ -60,6 +65,7 @@ impl Experiment {
             Self::Emulator => emulator::run(lab, record).await,
             Self::Idle => one_region::idle(lab, record).await,
             Self::Etcd => one_region::against_etcd(lab, record).await,
+            Self::Faults => faults::run(lab, record).await,
             Self::Profile => profile::run(lab, record).await,
             Self::Data => one_region::more_data(lab, record).await,
             Self::Overload => one_region::overload(lab, record).await,

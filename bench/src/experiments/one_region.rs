@@ -3,10 +3,10 @@
 use anyhow::{Context, Result, ensure};
 use tokio::time::sleep;
 
-use super::Lab;
 use super::entrance::{CALLERS, Entrance, HOME, start};
+use super::{Lab, works};
 use crate::figures::Record;
-use crate::load::{Data, Load, Op, Pace, Target};
+use crate::load::{Data, Load, Op, Target};
 use crate::systems::Usage;
 
 pub async fn idle(lab: &mut Lab, record: &mut Record) -> Result<()> {
@@ -24,25 +24,17 @@ pub async fn idle(lab: &mut Lab, record: &mut Record) -> Result<()> {
 }
 
 pub async fn against_etcd(lab: &mut Lab, record: &mut Record) -> Result<()> {
-    let data = Data::of(lab.options.keys);
-    let (_spider, gateway, rust) = start(lab, data).await?;
+    let sets = works::data(&lab.options.only, lab.options.keys);
+    let (_spider, gateway, rust) = start(lab, &sets).await?;
     let cluster = lab.start_etcd().await?;
     record.setup.method += &format!(", etcd {}", cluster.version);
     let targets = Target::etcd_connections(cluster.leader, lab.options.connections).await?;
     let etcd = Entrance { name: "etcd", targets, processes: cluster.processes.clone() };
-    etcd.targets[0].fill(data).await?;
-    etcd.warm_up(lab, data).await;
-    let (all, by_etcd_api) = ([&etcd, &gateway, &rust], [&etcd, &gateway]);
-    for (op, callers, case, entrances) in [
-        (Op::Put, 256, "256 clients", &all[..]),
-        (Op::StrongRead, 256, "256 clients", &by_etcd_api),
-        (Op::WeakRead, 256, "256 clients", &by_etcd_api),
-        (Op::Put, 1, "1 client", &by_etcd_api),
-    ] {
+    etcd.fill(lab, &sets).await?;
+    for work in works::chosen(&lab.options.only) {
         for _ in 0..lab.options.runs {
-            for entrance in entrances {
-                let run = entrance.run(lab, Load { op, data, pace: Pace::Callers(callers) }).await?;
-                record.add(op.name(), entrance.name, case, run);
+            for (system, entrance) in [("etcd", &etcd), ("Spider", if work.is_native { &rust } else { &gateway })] {
+                record.add(work.op.name(), system, &work.case(), entrance.run(lab, work.load(lab.options.keys)).await?);
             }
         }
     }
@@ -52,8 +44,8 @@ pub async fn against_etcd(lab: &mut Lab, record: &mut Record) -> Result<()> {
 
 pub async fn more_data(lab: &mut Lab, record: &mut Record) -> Result<()> {
     let (small, large) = (Data::of(lab.options.keys), Data::of(10 * lab.options.keys));
-    let (_large, _, to_large) = start(lab, large).await?;
-    let (_small, _, to_small) = start(lab, small).await?;
+    let (_large, _, to_large) = start(lab, &[large]).await?;
+    let (_small, _, to_small) = start(lab, &[small]).await?;
     for op in [Op::Put, Op::WeakRead] {
         for _ in 0..lab.options.runs {
             for (case, data, entrance) in [("1× keys", small, &to_small), ("10× keys", large, &to_large)] {
@@ -66,7 +58,7 @@ pub async fn more_data(lab: &mut Lab, record: &mut Record) -> Result<()> {
 
 pub async fn overload(lab: &mut Lab, record: &mut Record) -> Result<()> {
     let data = Data::of(lab.options.keys);
-    let (_spider, gateway, rust) = start(lab, data).await?;
+    let (_spider, gateway, rust) = start(lab, &[data]).await?;
     for entrance in [rust, gateway] {
         for _ in 0..lab.options.runs {
             let (peak, pace) = entrance.find_overload(lab, data).await?;

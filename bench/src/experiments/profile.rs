@@ -1,44 +1,24 @@
-//! Where the CPU goes under the load of each speed target.
+//! Where the CPU goes under each load. It is printed, and not saved.
 
 use anyhow::Result;
 
-use super::Lab;
-use super::entrance::{CALLERS, Entrance, start};
+use super::entrance::{Entrance, start};
 use super::wide_area::{self, Deployment, REGIONS};
+use super::{Lab, works};
 use crate::figures::Record;
-use crate::load::{Data, Load, Op, Pace};
+use crate::load::{Load, Op};
 use crate::systems::Profiler;
 
 pub async fn run(lab: &mut Lab, record: &mut Record) -> Result<()> {
     one_region(lab, record).await?;
-    more_data(lab, record).await?;
-    four_regions(lab, record).await
+    if lab.options.only.is_empty() { four_regions(lab, record).await } else { Ok(()) }
 }
 
 async fn one_region(lab: &mut Lab, record: &mut Record) -> Result<()> {
-    let data = Data::of(lab.options.keys);
-    let (_spider, gateway, rust) = start(lab, data).await?;
-    for (op, entrance, pace, case) in [
-        (Op::Put, &gateway, CALLERS, "256 clients"),
-        (Op::Put, &rust, CALLERS, "256 clients"),
-        (Op::StrongRead, &gateway, CALLERS, "256 clients"),
-        (Op::WeakRead, &gateway, CALLERS, "256 clients"),
-        (Op::Put, &gateway, Pace::Callers(1), "1 client"),
-    ] {
-        sample(lab, record, entrance, case, Load { op, data, pace }).await?;
-    }
-    for entrance in [&gateway, &rust] {
-        let (_, pace) = entrance.find_overload(lab, data).await?;
-        sample(lab, record, entrance, "4× peak", Load { op: Op::Put, data, pace }).await?;
-    }
-    Ok(())
-}
-
-async fn more_data(lab: &mut Lab, record: &mut Record) -> Result<()> {
-    for (case, times) in [("1× keys", 1), ("10× keys", 10)] {
-        let data = Data::of(times * lab.options.keys);
-        let (_spider, _, rust) = start(lab, data).await?;
-        sample(lab, record, &rust, case, Load { op: Op::WeakRead, data, pace: CALLERS }).await?;
+    let (_spider, gateway, rust) = start(lab, &works::data(&lab.options.only, lab.options.keys)).await?;
+    for work in works::chosen(&lab.options.only) {
+        let entrance = if work.is_native { &rust } else { &gateway };
+        sample(lab, record, entrance, &work.case(), work.load(lab.options.keys)).await?;
     }
     Ok(())
 }
@@ -51,12 +31,12 @@ async fn four_regions(lab: &mut Lab, record: &mut Record) -> Result<()> {
 }
 
 async fn sample(lab: &Lab, record: &mut Record, entrance: &Entrance, case: &str, load: Load) -> Result<()> {
-    let samples = lab.scratch.join(format!("{} {} {case}.perf", load.op.name(), entrance.name).replace(' ', "-"));
+    let samples = lab.scratch.join(format!("{} {case}.perf", load.op.name()).replace(' ', "-").replace(',', ""));
     let profiler = Profiler::start(&samples).await?;
-    let mut run = load.run(&entrance.targets, &entrance.processes, lab.options.seconds * lab.options.runs).await?;
+    let mut run = load.run(&entrance.targets, &entrance.processes, lab.options.seconds).await?;
     for (part, share) in profiler.finish(&samples)? {
         run.set(format!("percent/{part}"), 100.0 * share);
     }
-    record.add(load.op.name(), entrance.name, case, run);
+    record.add(load.op.name(), "Spider", case, run);
     Ok(())
 }

@@ -81,6 +81,7 @@ async fn latencies(lab: &mut Lab, record: &mut Record, system: &str, options: &s
 
 pub async fn above_the_wire(lab: &mut Lab, record: &mut Record) -> Result<()> {
     latencies(lab, record, "Spider", "", Op::Put, true).await?;
+    latencies(lab, record, "Spider", "", Op::StrongRead, true).await?;
     latencies(lab, record, "Spider", "", Op::WeakRead, true).await
 }
 

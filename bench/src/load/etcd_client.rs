@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use bytes::{BufMut, Bytes, BytesMut};
 use h2::client::SendRequest;
 use http::{HeaderMap, HeaderValue, Request, Uri};
@@ -78,7 +78,8 @@ impl EtcdClient {
         if is_overload(&body.trailers().await?.unwrap_or(head.headers))? {
             return Ok(None);
         }
-        Ok(Some(T::decode(received.get(PREFIX_BYTES..).context("the answer has no message")?)?))
+        ensure!(received.len() >= PREFIX_BYTES, "the answer has no message");
+        Ok(Some(T::decode(Bytes::from(received).split_off(PREFIX_BYTES))?))
     }
 }
 

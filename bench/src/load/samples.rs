@@ -39,7 +39,7 @@ impl Samples {
     /// Each acknowledged put makes one revision, a failed one may have, and nothing else makes any.
     pub fn check_revisions(&self, op: Op, made: i64) -> Option<String> {
         let not_refused = self.all.iter().filter(|sample| sample.outcome != Outcome::Refused).count();
-        let expected = if op == Op::Put { self.done() as i64..=not_refused as i64 } else { 0..=0 };
+        let expected = if op.writes() { self.done() as i64..=not_refused as i64 } else { 0..=0 };
         (!expected.contains(&made)).then(|| format!("{} acknowledged puts made {made} revisions", expected.start()))
     }
 

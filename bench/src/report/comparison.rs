@@ -98,7 +98,8 @@ fn more_data(reader: &Reader) -> Option<String> {
 fn overload(reader: &Reader, system: &str) -> Option<String> {
     let get = |value| reader.get(Overload, "put", system, "4× peak", value);
     let peak = reader.get(Overload, "put", system, "peak", "per_s")?;
-    let (served, offered, mib) = (100.0 * get("per_s")? / peak, get("offered_per_s")? / peak, memory(reader, Overload)?);
+    let (served, offered, mib) =
+        (100.0 * get("per_s")? / peak, get("offered_per_s")? / peak, memory(reader, Overload)?);
     Some(format!("{served:.0}% of the peak, with {offered:.1} times as many calls made, {mib:.0} MiB"))
 }
 

@@ -1,5 +1,7 @@
 //! Tables and numbers.
 
+pub const NOT_MEASURED: &str = "Not measured.\n";
+
 pub fn table(head: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let line = |cells: Vec<String>| {
         let cells: Vec<_> = cells.iter().map(|cell| escape(cell)).collect();
@@ -7,7 +9,7 @@ pub fn table(head: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> Stri
     };
     let body: String = rows.into_iter().map(line).collect();
     if body.is_empty() {
-        return "Not measured.\n".into();
+        return NOT_MEASURED.into();
     }
     format!("{}|{}\n{body}", line(head.iter().map(|cell| cell.to_string()).collect()), "---|".repeat(head.len()))
 }

@@ -1,12 +1,12 @@
 //! Turns figures into the tables and plots of the page.
 
+mod comparison;
 mod draw;
 mod markdown;
 mod page;
 mod paper;
 mod plots;
 mod sections;
-mod targets;
 #[cfg(test)]
 mod tests;
 
@@ -19,7 +19,10 @@ use crate::figures::Results;
 
 /// What is printed at the end of a run.
 pub fn summary(results: &Results) -> String {
-    format!("{}\n{}", sections::cpu(results), targets::table(results))
+    let tables =
+        [sections::cpu, sections::profile, comparison::against_etcd, comparison::under_faults, comparison::sizing];
+    let measured = tables.map(|table| table(results)).into_iter().filter(|table| table != markdown::NOT_MEASURED);
+    measured.collect::<Vec<_>>().join("\n")
 }
 
 /// Looks figures up, and remembers whether any of them had problems.

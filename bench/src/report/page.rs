@@ -1,4 +1,4 @@
-//! The page, and the folder beside it that holds the figures and plots.
+//! The two pages, and the folder beside them that holds the figures and plots.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -6,10 +6,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use super::{plots, sections};
+use super::plots;
+use super::sections::{self, Sections};
 use crate::figures::{Results, VERSION};
 
 const FIGURES: &str = "figures.json";
+const EXPERIMENTS: &str = "experiments.md";
 
 pub struct Page {
     path: PathBuf,
@@ -47,23 +49,30 @@ impl Page {
                 fs::remove_file(path)?;
             }
         }
-        replace(&self.path, &self.refreshed(results)?)
+        self.refreshed(results)?.iter().try_for_each(|(path, text)| replace(path, text))
     }
 
-    fn refreshed(&self, results: &Results) -> Result<String> {
-        let shown = self.path.display();
-        let mut text = fs::read_to_string(&self.path)
-            .with_context(|| format!("cannot read {shown}; run this in the project's root, or pass --page"))?;
+    fn refreshed(&self, results: &Results) -> Result<[(PathBuf, String); 2]> {
         let folder = self.folder.file_name().unwrap_or_default().to_string_lossy();
-        for (name, section) in sections::all(results, &folder) {
-            let (begin, end) = (format!("<!-- begin {name} -->"), format!("<!-- end {name} -->"));
-            let missing = || format!("{shown} has no `{begin}` with `{end}` after it; add them");
-            let from = text.find(&begin).with_context(missing)? + begin.len();
-            let to = from + text[from..].find(&end).with_context(missing)?;
-            text.replace_range(from..to, &format!("\n{section}\n"));
-        }
-        Ok(text)
+        Ok([
+            filled(self.path.clone(), sections::performance(results))?,
+            filled(self.path.with_file_name(EXPERIMENTS), sections::experiments(results, &folder))?,
+        ])
     }
+}
+
+fn filled(path: PathBuf, sections: Sections) -> Result<(PathBuf, String)> {
+    let shown = path.display();
+    let mut text = fs::read_to_string(&path)
+        .with_context(|| format!("cannot read {shown}; run this in the project's root, or pass --page"))?;
+    for (name, section) in sections {
+        let (begin, end) = (format!("<!-- begin {name} -->"), format!("<!-- end {name} -->"));
+        let missing = || format!("{shown} has no `{begin}` with `{end}` after it; add them");
+        let from = text.find(&begin).with_context(missing)? + begin.len();
+        let to = from + text[from..].find(&end).with_context(missing)?;
+        text.replace_range(from..to, &format!("\n{section}\n"));
+    }
+    Ok((path, text))
 }
 
 /// A run that is cut short leaves the old file or the new one.

@@ -11,9 +11,7 @@ pub struct Plot {
     pub experiment: Experiment,
     pub title: &'static str,
     name: &'static str,
-    measures: &'static [&'static str],
-    /// Leaves out the other cases.
-    case: Option<&'static str>,
+    measure: &'static str,
     x: &'static str,
     y: Axis,
 }
@@ -30,36 +28,32 @@ const BYTES: Axis = ("wide_area_kib", "", "KiB a put, both directions");
 const CLIENT: &str = "the clients' region";
 const SIZE: &str = "value size";
 const TIME: &str = "seconds since São Paulo's clients began";
-const PUT: &[&str] = &["put"];
+const PUT: &str = "put";
 
 const fn plot(
     experiment: Experiment,
     name: &'static str,
     title: &'static str,
-    measures: &'static [&'static str],
+    measure: &'static str,
     x: &'static str,
     y: Axis,
 ) -> Plot {
-    Plot { experiment, title, name, measures, case: None, x, y }
+    Plot { experiment, title, name, measure, x, y }
 }
 
 #[rustfmt::skip]
 pub const ALL: &[Plot] = &[
-    plot(Emulator, "error", "The emulator's error in a round trip", &["round trip"], "from Virginia to", ERROR),
-    Plot { case: Some("256 clients"), ..plot(Etcd, "throughput", "Throughput with 256 clients", &["put", "strong read", "weak read"], "operation", RATE) },
-    Plot { case: Some("1 client"), ..plot(Etcd, "latency", "Put latency with one client", PUT, "load", LATENCY) },
-    plot(Data, "throughput", "Ten times the data", &["put", "weak read"], "operation and data", RATE),
-    plot(Overload, "throughput", "Puts served under four times the load", PUT, "load", RATE),
+    plot(Emulator, "error", "The emulator's error in a round trip", "round trip", "from Virginia to", ERROR),
     plot(Wan, "writes", "Write latency, one region at a time", PUT, CLIENT, LATENCY),
     plot(Writes, "latency", "Write latency by client and leader location", PUT, CLIENT, LATENCY),
-    plot(Reads, "strong", "Strong read latency", &["strong read"], CLIENT, LATENCY),
-    plot(Reads, "weak", "Weak read latency", &["weak read"], CLIENT, LATENCY),
+    plot(Reads, "strong", "Strong read latency", "strong read", CLIENT, LATENCY),
+    plot(Reads, "weak", "Weak read latency", "weak read", CLIENT, LATENCY),
     plot(Modularity, "latency", "Write latency with four, one and no execution groups", PUT, CLIENT, LATENCY),
     plot(Channels, "throughput", "Channel throughput", PUT, SIZE, RATE),
     plot(Channels, "cpu", "Channel CPU", PUT, SIZE, CPU),
     plot(Channels, "bytes", "Channel wide-area traffic", PUT, SIZE, BYTES),
-    plot(Joining, "writes", "Writes as São Paulo joins", &["put over time"], TIME, MEAN),
-    plot(Joining, "reads", "Weak reads as São Paulo joins", &["weak read over time"], TIME, MEAN),
+    plot(Joining, "writes", "Writes as São Paulo joins", "put over time", TIME, MEAN),
+    plot(Joining, "reads", "Weak reads as São Paulo joins", "weak read over time", TIME, MEAN),
     plot(TwoFaults, "latency", "Write latency with f = 2", PUT, CLIENT, LATENCY),
 ];
 
@@ -69,9 +63,7 @@ impl Plot {
     }
 
     fn figures<'a>(&self, results: &'a Results) -> Vec<&'a Figure> {
-        let figures = self.measures.iter().flat_map(|measure| results.figures(self.experiment, measure));
-        let is_shown = |figure: &&Figure| self.case.is_none_or(|case| case == figure.case);
-        figures.filter(is_shown).filter(|figure| figure.values.contains_key(self.y.0)).collect()
+        results.figures(self.experiment, self.measure).filter(|figure| figure.values.contains_key(self.y.0)).collect()
     }
 
     pub fn has_figures(&self, results: &Results) -> bool {
@@ -80,12 +72,7 @@ impl Plot {
 
     pub fn draw(&self, results: &Results) -> Result<String> {
         let figures = self.figures(results);
-        let label = |figure: &&Figure| match (self.measures.len(), self.case) {
-            (1, _) => with_names(&figure.case),
-            (_, Some(_)) => figure.measure.clone(),
-            (_, None) => format!("{}, {}", figure.measure, figure.case),
-        };
-        let labels: Vec<String> = figures.iter().map(label).collect();
+        let labels: Vec<String> = figures.iter().map(|figure| with_names(&figure.case)).collect();
         let groups = if self.x == TIME { Vec::new() } else { distinct(labels.iter().map(String::as_str)) };
         let point = |(figure, label): (&&Figure, &String)| {
             let x = groups.iter().position(|group| group == label).map(|at| at as f64).or(label.parse().ok())?;

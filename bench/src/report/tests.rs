@@ -1,29 +1,29 @@
 use std::fs;
 
 use super::markdown::number;
-use super::{Page, targets};
+use super::{Page, comparison};
 use crate::experiments::Experiment;
 use crate::figures::{Record, Results, Run, Setup};
 
-fn puts(spider: f64, problems: &[&str]) -> Results {
+fn puts(experiment: Experiment, case: &str, value: &str, spider: f64, problems: &[&str]) -> Results {
     let mut record = Record::new(Setup::default());
-    for (system, per_s) in [("etcd", 4000.0), ("Spider gateway", spider)] {
+    for (system, figure) in [("etcd", 4000.0), ("Spider", spider)] {
         let problems = problems.iter().map(|problem| problem.to_string()).collect();
-        record.add("put", system, "256 clients", Run { values: [("per_s".into(), per_s)].into(), problems });
+        record.add("put", system, case, Run { values: [(value.into(), figure)].into(), problems });
     }
-    Results { experiments: [(Experiment::Etcd, record)].into(), ..Results::default() }
+    Results { experiments: [(experiment, record)].into(), ..Results::default() }
 }
 
 #[test]
-fn a_target_is_met_only_by_a_sound_figure_that_reaches_it() {
-    let check = |results, end: &str| {
-        let table = targets::table(&results);
-        assert!(table.lines().nth(2).unwrap().ends_with(end), "{table}");
+fn the_higher_rate_and_the_shorter_time_are_ahead_and_errors_show() {
+    let row = |case, value, problems| {
+        let table = comparison::against_etcd(&puts(Experiment::Etcd, case, value, 8000.0, problems));
+        table.lines().last().unwrap().to_owned()
     };
-    check(puts(8000.0, &[]), "| 2.00×: 8,000 against 4,000 | yes |");
-    check(puts(7999.0, &[]), "| no |");
-    check(puts(9000.0, &["1 errors"]), "| no: errors |");
-    check(Results::default(), "| not measured |  |");
+    assert!(row("200 B, 256 clients", "per_s", &[]).ends_with("| 8,000 | 4,000 | 2.00× | Spider |"));
+    assert!(row("200 B, 1 client", "p50_ms", &[]).ends_with("| 2.00× | etcd |"));
+    assert!(row("200 B, 256 clients", "per_s", &["1 errors"]).contains("(with errors)"));
+    assert_eq!(row("another", "per_s", &[]), "Not measured.");
 }
 
 #[test]
@@ -35,20 +35,21 @@ fn numbers_keep_three_digits() {
 #[test]
 fn a_refresh_changes_only_what_is_between_the_markers() {
     let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().join("performance.md");
-    fs::write(&path, include_str!("../../../docs/performance.md")).unwrap();
-    let page = Page::open(&path).unwrap();
+    let [first, path] = ["performance.md", "experiments.md"].map(|name| folder.path().join(name));
+    fs::write(&first, include_str!("../../../docs/performance.md")).unwrap();
+    fs::write(&path, include_str!("../../../docs/experiments.md")).unwrap();
+    let page = Page::open(&first).unwrap();
     let write = |results: &Results| page.write(results).map(|()| fs::read_to_string(&path).unwrap()).unwrap();
-    let plot = folder.path().join("performance/etcd-throughput.svg");
+    let plot = folder.path().join("performance/wan-writes.svg");
 
-    let (empty, results) = (write(&Results::default()), puts(8000.0, &["a | b\n<!-- end etcd -->"]));
-    let text = write(&results);
-    assert!(text.contains("(performance/etcd-throughput.svg)") && text.contains(r"| a \| b &lt;!-- end etcd --> |"));
+    let results = puts(Experiment::Wan, "tokyo", "p50_ms", 8000.0, &["a | b\n<!-- end wan -->"]);
+    let (empty, text) = (write(&Results::default()), write(&results));
+    assert!(text.contains("(performance/wan-writes.svg)") && text.contains(r"| a \| b &lt;!-- end wan --> |"));
     assert!(fs::read_to_string(&plot).unwrap().contains("8,000"));
     assert_eq!(page.results().unwrap(), results);
     assert_eq!(write(&Results::default()), empty);
     assert!(!plot.exists());
 
     fs::write(&path, empty.replace("<!-- end paper -->", "")).unwrap();
-    assert!(Page::open(&path).is_err_and(|error| error.to_string().contains("<!-- end paper -->")));
+    assert!(Page::open(&first).is_err_and(|error| error.to_string().contains("<!-- end paper -->")));
 }

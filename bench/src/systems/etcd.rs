@@ -1,4 +1,4 @@
-//! Three members of etcd with its default settings, which sync every write.
+//! Three members of etcd with a larger quota and otherwise its default settings, which sync every write.
 
 use std::net::{SocketAddr, TcpListener};
 use std::path::Path;
@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use tempfile::TempDir;
 
-use super::Process;
 use super::child::{Child, last_lines};
+use super::{Process, QUOTA_BYTES};
 use crate::load::EtcdClient;
 
 const MEMBERS: usize = 3;
@@ -42,6 +42,7 @@ impl Etcd {
                 format!("--listen-peer-urls=http://{peer}"),
                 format!("--initial-advertise-peer-urls=http://{peer}"),
                 format!("--initial-cluster={}", cluster.join(",")),
+                format!("--quota-backend-bytes={QUOTA_BYTES}"),
                 "--log-level=error".into(),
             ]);
             let (member, pid) = Child::start(&mut command, &dir.path().join(format!("m{index}.log"))).await?;

@@ -10,3 +10,6 @@ pub use etcd::Etcd;
 pub use profiler::{Profiler, parts};
 pub use spider::Spider;
 pub use usage::{Process, Usage, machine};
+
+/// Room for all that the runs of large puts write.
+pub const QUOTA_BYTES: u64 = 64 << 30;

@@ -9,18 +9,20 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
+use rustix::process::{Pid, Signal, kill_process};
 use spider_client::kv::Store;
 use spider_client::{Client, PrivateKey, proto};
 use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::Process;
 use super::child::Child;
+use super::{Process, QUOTA_BYTES};
 use crate::load::Target;
 
 /// Hundreds of TLS handshakes at once would run out of time on cores that all replicas share.
 const CONNECTING: usize = 10;
+const LIES: &str = "lies";
 
 pub struct Spider {
     program: PathBuf,
@@ -33,6 +35,7 @@ impl Spider {
     pub async fn start(program: &Path, dir: TempDir, options: &str) -> Result<Self> {
         let mut command = Command::new(program);
         command.args(["dev", "--timeout", "60s", "--dir"]).arg(dir.path()).args(options.split_whitespace());
+        command.arg(format!("--set=quota_bytes={QUOTA_BYTES}")).env("SPIDER_LIES_IN", dir.path().join(LIES));
         command.args(["--", "sh", "-c", "echo ready; exec cat"]);
         let (dev, _) = Child::start(&mut command, &dir.path().join("dev.log")).await?;
         Ok(Self { program: program.into(), _dev: dev, dir })
@@ -44,6 +47,18 @@ impl Spider {
         let output = command.output().await?;
         ensure!(output.status.success(), "cannot add {region}: {}", String::from_utf8_lossy(&output.stderr));
         Ok(())
+    }
+
+    /// Only a program with the `lying` feature takes notice.
+    pub fn tell_to_lie(&self, replica: &str, lies: &str) -> Result<()> {
+        fs::create_dir_all(self.dir.path().join(LIES))?;
+        Ok(fs::write(self.dir.path().join(LIES).join(replica), lies)?)
+    }
+
+    pub fn kill(&self, replica: &str) -> Result<()> {
+        let process = self.processes()?.into_iter().find(|process| process.name == replica);
+        let pid = process.and_then(|process| Pid::from_raw(process.pid as i32));
+        Ok(kill_process(pid.with_context(|| format!("{replica} does not run"))?, Signal::KILL)?)
     }
 
     pub fn admin(&self, region: &str) -> Result<Client> {
