@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use spider_core::client::{Call, Done, Ticket};
+use bytes::Bytes;
+use spider_core::client::{self as core, Call, CallError, Done, Ticket};
 use spider_net::config::{ClientConfig, ConfigError};
 use spider_net::wan;
 use spider_proto::Offence;
@@ -31,9 +32,9 @@ impl Caller {
     }
 }
 
-#[expect(clippy::large_enum_variant, reason = "nearly every order is a call")]
 pub(crate) enum Order {
     Call(Call, Duration, Caller),
+    OrderedRead(Bytes, Duration, Caller),
     Directory(Duration, Reply<CertifiedDirectory>),
     Genesis(oneshot::Sender<Genesis>),
     Offences(oneshot::Sender<Vec<Offence>>),
@@ -83,16 +84,23 @@ impl Driver {
     fn take(&mut self, order: Order) {
         let now = self.engine.clock.now();
         match order {
-            Order::Call(call, timeout, caller) => match self.engine.core.submit(now, call, timeout) {
-                Ok(ticket) => drop(self.calls.insert(ticket, caller)),
-                Err(error) => caller.answer(Err(Error::of_call(error, Vec::new))),
-            },
+            Order::Call(call, timeout, caller) => self.submit(caller, |core| core.submit(now, call, timeout)),
+            Order::OrderedRead(operation, timeout, caller) => {
+                self.submit(caller, |core| core.submit_ordered_read(now, operation, timeout));
+            }
             Order::Directory(timeout, reply) => {
                 self.watchers.push(DirectoryWatcher { deadline: now.monotonic + timeout, timeout, reply });
             }
             Order::Genesis(reply) => drop(reply.send(self.engine.config.genesis.clone())),
             Order::Offences(reply) => drop(reply.send(self.engine.core.offences())),
             Order::Trouble(reply) => drop(reply.send(self.engine.trouble())),
+        }
+    }
+
+    fn submit(&mut self, caller: Caller, submit: impl FnOnce(&mut core::Client) -> Result<Ticket, CallError>) {
+        match submit(&mut self.engine.core) {
+            Ok(ticket) => drop(self.calls.insert(ticket, caller)),
+            Err(error) => caller.answer(Err(Error::of_call(error, Vec::new))),
         }
     }
 

@@ -99,9 +99,18 @@ impl Client {
     }
 
     pub(crate) async fn call(&self, call: Call) -> Result<Done, Error> {
+        self.take_place(|caller| Order::Call(call, self.timeout, caller)).await
+    }
+
+    /// As [`Self::read`], for a result that depends on the agreed time.
+    pub(crate) async fn ordered_read(&self, operation: Bytes) -> Result<Done, Error> {
+        self.take_place(|caller| Order::OrderedRead(operation, self.timeout, caller)).await
+    }
+
+    async fn take_place(&self, order: impl FnOnce(Caller) -> Order) -> Result<Done, Error> {
         // The core would refuse it too, but only after it had queued behind the calls that are taken.
         let place = self.places.clone().try_acquire_owned().map_err(|_| Error::Overloaded)?;
-        self.order(|reply| Order::Call(call, self.timeout, Caller { reply, place })).await?
+        self.order(|reply| order(Caller { reply, place })).await?
     }
 
     async fn order<T>(&self, order: impl FnOnce(oneshot::Sender<T>) -> Order) -> Result<T, Error> {

@@ -17,6 +17,30 @@ pub enum Canary {
     CopiesAcrossEras,
     /// A newcomer votes on the word of any `Ready` of its key, whether or not its log holds that one's nonce.
     WipedLearnerVotes,
+    /// The accepts of all members but one decide a slot.
+    OneRoundOneShort,
+    /// In a new view, any certificate beats later accepts.
+    CertificateAlwaysWins,
+    /// Accepts beat a certificate of their own view.
+    TiesGoToAccepts,
+    /// A ballot carries the first accept of a slot in place of the last.
+    OldAcceptCounts,
+    /// Accepts count together only if they are of one view.
+    AcceptsShareAView,
+    /// After a restart, ballots leave out the earlier accepts.
+    AcceptsDieWithRestart,
+    /// A replica that has decided in one round does not answer commits.
+    NoAnswerToCommits,
+    /// The reports of f+1 members let a strong read pass.
+    BarrierOfFewReports,
+    /// A member reports what it has delivered, and not what it has voted on.
+    ReportsLeaveOutVotes,
+    /// A member goes on reporting at the end of its era.
+    ReportsOutliveEra,
+    /// A strong read whose answers differ is pinned at the (f+1)-highest revision, as a weak one is.
+    StrongPinTooLow,
+    /// A payload counts as the one that f+1 senders vouch for if it has the same length.
+    VouchersMatchAnything,
 }
 
 #[cfg(feature = "canary")]

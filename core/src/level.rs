@@ -39,6 +39,14 @@ pub enum Rule {
     CopyBudget,
     /// The agreement group and its parameters can change, and it may have any size from 3f+1 on.
     Eras,
+    /// The accepts of all members decide a slot, and ballots carry accepts.
+    OneRound,
+    /// Clients may ask for strong reads that are not ordered.
+    UnorderedReads,
+    /// Most senders of a channel only vouch for a large message, and proposals leave out what the followers hold.
+    CarryOnce,
+    /// Only the agreement group checks a request's signature.
+    CheckOnce,
 }
 
 impl Level {
@@ -76,7 +84,11 @@ impl Level {
             | StoredTail
             | CompactBeforeRefusing
             | CopyBudget
-            | Eras => 2,
+            | Eras
+            | OneRound
+            | UnorderedReads
+            | CarryOnce
+            | CheckOnce => 2,
         })
     }
 

@@ -57,7 +57,10 @@ impl Role {
 /// Whether the message counts only within its sender's era.
 pub fn is_bound_to_era(message: &Kind) -> bool {
     use Kind::*;
-    matches!(message, Consensus(_) | Probe(_) | RequestChannel(_) | CommitChannel(_) | Order(_) | Proven(_))
+    matches!(
+        message,
+        Consensus(_) | Probe(_) | RequestChannel(_) | CommitChannel(_) | Order(_) | Proven(_) | AskReach(_) | Reach(_)
+    )
 }
 
 impl Lineage {

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use prost::Message;
 use spider_proto::{self as proto, RequestKind, Signed};
 
-use crate::crypto::{Domain, Signer, Verified};
+use crate::crypto::{Digest, Domain, Signer, Verified};
 use crate::genesis::Genesis;
 use crate::limits::*;
 use crate::outbox::Offence;
@@ -58,4 +58,15 @@ impl Request {
 pub fn within_limits(operations: &[Bytes]) -> bool {
     (1..=MAX_REQUEST_OPERATIONS).contains(&operations.len())
         && operations.iter().map(Bytes::len).sum::<usize>() <= MAX_REQUEST_BYTES
+}
+
+/// What an answer carries in place of its results. `Answer.digest` has the format.
+pub fn digest_of(results: &proto::Results) -> Digest {
+    let mut hash = ring::digest::Context::new(&ring::digest::SHA256);
+    hash.update(&results.revision.to_be_bytes());
+    for result in &results.results {
+        hash.update(&(result.len() as u64).to_be_bytes());
+        hash.update(result);
+    }
+    Digest::parse(hash.finish().as_ref()).expect("a SHA-256 has 32 bytes")
 }

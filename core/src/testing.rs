@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use spider_proto::{Certificate, CheckpointClaim, Era, Founder, Member, Seat, Signature};
 
 use crate::crypto::{Domain, Ed25519, PublicKey, Scheme, Signer, encode};
 use crate::genesis::Genesis;
-use crate::storage::{Direction, KeyRange, ReadState, Result, State, Visitor};
+use crate::storage::{Direction, KeyRange, Log, ReadState, Result, State, Visitor};
 use crate::types::{Seq, SessionId};
 
 #[derive(Default)]
@@ -75,4 +75,33 @@ pub fn handover(genesis: &Genesis, seq: u64, next: Range<u8>, by: &[u8]) -> Cert
         value: signer(*seed, genesis).sign(Domain::Checkpoint, &body),
     };
     Certificate { signatures: by.iter().map(signature).collect(), body }
+}
+
+/// The records, and how many of them are synced.
+#[derive(Clone, Default)]
+pub struct MemoryLog(Arc<Mutex<(Vec<Bytes>, usize)>>);
+
+impl MemoryLog {
+    /// Whatever was not synced is lost.
+    pub fn reopen(&self) -> Vec<Bytes> {
+        let (records, synced) = &mut *self.0.lock().unwrap();
+        records.truncate(*synced);
+        records.clone()
+    }
+}
+
+impl Log for MemoryLog {
+    fn append(&mut self, _: Seq, record: Bytes) {
+        self.0.lock().unwrap().0.push(record);
+    }
+
+    fn sync(&mut self) -> Result<()> {
+        let (records, synced) = &mut *self.0.lock().unwrap();
+        *synced = records.len();
+        Ok(())
+    }
+
+    fn release(&mut self, _: Seq) -> Result<()> {
+        Ok(())
+    }
 }

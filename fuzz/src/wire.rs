@@ -117,7 +117,7 @@ impl Cluster {
             let (genesis, signer, log, store) = (genesis.clone(), signer(node), Box::new(log), Box::new(store));
             let application = Box::new(KeyValueStore::default());
             if node >= AGREEMENT {
-                return execution::open(execution::Setup { genesis, signer, store, application }, now);
+                return execution::open_with_nonce(execution::Setup { genesis, signer, store, application }, 1, now);
             }
             let setup =
                 agreement::Setup { genesis, signer, store, log, records, application, first_start: true, nonce: 1 };

@@ -181,7 +181,8 @@ impl<'a> Supervisor<'a> {
         let (genesis, store) = (self.identity.genesis.clone(), Box::new(store));
         let signer = self.identity.key.signer(&genesis);
         if !self.is_in_agreement {
-            return execution::open(execution::Setup { genesis, signer, store, application }, now);
+            let setup = execution::Setup { genesis, signer, store, application };
+            return execution::open_with_nonce(setup, u64::from_le_bytes(random()), now);
         }
         let log = Box::new(TimedLog::new(log, &self.monitor));
         let first_start = self.first_start.as_ref().is_some_and(|path| path.exists()) && never_lost_log;

@@ -135,6 +135,7 @@ impl Store {
         let operation = request.to_bytes();
         self.decode(match (request.may_write(), weak) {
             (true, _) => self.client.write(operation).await?,
+            (false, false) if matches!(request, Request::Inspect(_)) => self.client.ordered_read(operation).await?,
             (false, false) => self.client.read(operation).await?,
             (false, true) => self.client.weak_read(operation, Freshness::Monotonic).await?,
         })

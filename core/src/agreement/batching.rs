@@ -7,6 +7,7 @@ use prost::Message;
 use spider_proto::{Batch, FirstBatch, Stamp};
 
 use super::Agreement;
+use super::abridging::{abridge, encode_batch};
 use super::clock::AgreedClock;
 use super::entry::Entry;
 use super::ledger::Ledger;
@@ -143,13 +144,12 @@ impl Agreement {
                 return;
             }
             self.proposed_at = Some(now.monotonic);
-            let mut batch = Batch { time_ms: now.wall_ms, entries }.encode_to_vec();
-            if has_stamp {
-                batch.extend(
-                    Stamp { elapsed_ms: self.probes.stamp_ms(now.monotonic, opening.in_flight == 0) }.encode_to_vec(),
-                );
-            }
-            self.order.propose(opening, batch.into(), &mut self.out);
+            let batch = Batch { time_ms: now.wall_ms, entries };
+            let stamp =
+                has_stamp.then(|| Stamp { elapsed_ms: self.probes.stamp_ms(now.monotonic, opening.in_flight == 0) });
+            let (whole, may_abridge) = (encode_batch(&batch, stamp), ledger.level_at(opening.seq).has(Rule::CarryOnce));
+            let abridged = may_abridge.then(|| abridge(batch, stamp, ledger.genesis.large_bytes())).flatten();
+            self.order.propose(opening, whole, abridged, &mut self.out);
         }
     }
 }

@@ -85,6 +85,7 @@ impl Channels {
         let mut has_more = false;
         for (group, progress) in ledger.groups.iter() {
             let Some(pair) = self.pairs.get_mut(&GroupId(group.id)) else { continue };
+            pair.commits.follow_level(ledger.level());
             pair.commits.move_window(COMMITS, Position(progress.first.max(ledger.head.history_start)));
             // Until the receivers have spoken, the window is at the start of the history, which they may be long past.
             let start = pair.commits.received(COMMITS).and(pair.commits.window_start(COMMITS));
@@ -104,11 +105,14 @@ impl Channels {
         Ok(has_more)
     }
 
-    pub fn flush(&mut self, now: Duration, out: &mut Outbox) {
+    /// Returns when a payload will be overdue.
+    pub fn flush(&mut self, now: Duration, out: &mut Outbox) -> Duration {
+        let mut due = Duration::MAX;
         for pair in self.pairs.values_mut() {
-            pair.requests.flush(now, out);
+            due = due.min(pair.requests.flush(now, out));
             pair.commits.flush(now, out);
         }
+        due
     }
 
     pub fn buffered_bytes(&self) -> usize {

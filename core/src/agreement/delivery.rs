@@ -12,6 +12,7 @@ use super::ledger::Ledger;
 use crate::checkpoint::Event;
 use crate::crypto::{Domain, encode};
 use crate::execution::Executor;
+use crate::level::Rule;
 use crate::node::Stage;
 use crate::registry::key_of;
 use crate::storage::{Result, Space, mark_level};
@@ -28,7 +29,7 @@ impl Agreement {
             let (checkpoints, store) = (&mut self.checkpoints, &mut *self.store);
             let can_execute = self.executor.as_mut().is_none_or(|executor| executor.is_ready(checkpoints, store));
             let is_ready = can_execute && self.checkpoints.is_usable() && self.checkpoints.leave_room(&*self.store);
-            let Some((seq, batch)) = is_ready.then(|| self.order.deliver()).flatten() else { break };
+            let Some((seq, batch)) = is_ready.then(|| self.order.deliver(&mut self.out)).flatten() else { break };
             assert_eq!(seq, self.ledger.seq() + 1, "the black box delivers without gaps");
             self.apply(now, &batch)?;
         }
@@ -135,6 +136,7 @@ impl Agreement {
         for (replica, rejoined) in self.ledger.head.rejoined.iter().enumerate() {
             self.order.set_epoch(replica, rejoined.epoch, Seq(rejoined.seq));
         }
+        self.ledger.first_slot_with(Rule::OneRound).into_iter().for_each(|first| self.order.allow_shortcuts(first));
         if let Some((last, next)) = self.ledger.last_seq().zip(self.ledger.sealed()) {
             self.order.end_at(last);
             self.checkpoints.end_era(next, &*self.store, &mut self.out);

@@ -72,6 +72,9 @@ impl Agreement {
                 pair.commits.handle(now.monotonic, &from, channel.kind.ok_or(Offence::Malformed)?, out)?;
             }
             (Kind::Order(entry), _) if self.me.is_some() => self.on_order(now.monotonic, from, &entry)?,
+            (Kind::AskReach(question), None) if self.channels.group_of(&from).is_some() => {
+                self.questions.insert(from, question);
+            }
             (Kind::AskDirectory(known), None) => self.show_directory(peer, known),
             // It comes with the chain, from a replica that has refused a link.
             (Kind::Directory(_), _) if self.lineage.genesis.era() > 0 || self.me.is_none() => {}

@@ -110,7 +110,7 @@ impl BlackBox for Learner {
         }
     }
 
-    fn deliver(&mut self) -> Option<(Seq, Bytes)> {
+    fn deliver(&mut self, _: &mut Outbox) -> Option<(Seq, Bytes)> {
         let seq = Some(self.delivered + 1).filter(|seq| *seq <= self.last)?;
         let batch = self.learned.remove(&seq)?;
         (self.delivered, self.learned_bytes) = (seq, self.learned_bytes - batch.len());
@@ -145,7 +145,7 @@ impl BlackBox for Learner {
         None
     }
 
-    fn propose(&mut self, _: Opening, _: Bytes, _: &mut Outbox) {}
+    fn propose(&mut self, _: Opening, _: Bytes, _: Option<Bytes>, _: &mut Outbox) {}
 
     fn advance(&mut self, _: Now, _: &mut dyn FnMut(Candidate<'_>) -> Verdict, _: &mut Outbox) {}
 

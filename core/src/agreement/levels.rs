@@ -4,7 +4,7 @@ use spider_proto::{Client, Raise, RaiseLevel};
 
 use super::ledger::Ledger;
 use crate::crypto::{Domain, PublicKey};
-use crate::level::Level;
+use crate::level::{Level, Rule};
 use crate::quorum::execution_faults;
 use crate::registry::{check_manages, member_keys};
 use crate::types::{GroupId, Seq};
@@ -23,6 +23,12 @@ impl Ledger {
     /// The level in force or, for the last pipeline of the one before, about to be.
     pub fn ordered_level(&self) -> Level {
         self.level_at(Seq(u64::MAX))
+    }
+
+    /// Set once the level of this rule is ordered.
+    pub fn first_slot_with(&self, rule: Rule) -> Option<Seq> {
+        let after_raise = Seq(self.head.raise?.after_seq) + 1;
+        [Seq(0), after_raise].into_iter().find(|seq| self.level_at(*seq).has(rule))
     }
 
     pub(super) fn start_at(&mut self, level: Level) {

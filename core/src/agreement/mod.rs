@@ -1,6 +1,7 @@
 //! The agreement replica (paper, section 3.3 and the appendix): it takes requests from the request channels, has the
 //! black box order them, and sends the result down every commit channel.
 
+mod abridging;
 mod audit;
 mod batching;
 mod channels;
@@ -22,6 +23,7 @@ mod pace;
 mod pool;
 mod probes;
 mod proofs;
+mod reach;
 mod relief;
 mod restore;
 mod sessions;
@@ -29,11 +31,11 @@ mod status;
 mod succession;
 mod vote_log;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
-use spider_proto::{Message, ReplicaStatus};
+use spider_proto::{Message, Reach, ReplicaStatus};
 
 use self::batching::Judge;
 use self::channels::Channels;
@@ -101,6 +103,8 @@ struct Agreement {
     /// The directory's version and, for a member, the directory with its signature.
     directory: Option<(u64, Option<Message>)>,
     routes: Routes,
+    /// What each execution replica has asked since the last flush.
+    questions: BTreeMap<PublicKey, Reach>,
     links: Links,
     linked: BTreeSet<PublicKey>,
     /// The newest era has no checkpoint of its own yet, so those that have left are sources too.
@@ -157,6 +161,7 @@ pub fn open(setup: Setup, now: Now) -> Result<Box<dyn Replica>> {
         unstable,
         directory: None,
         routes: Routes::default(),
+        questions: BTreeMap::new(),
         links: Links::default(),
         linked: BTreeSet::new(),
         has_leavers: false,
@@ -232,13 +237,15 @@ impl Agreement {
 
     /// Casts the votes that have become possible, and syncs them.
     fn vote(&mut self, now: Now) -> Result<()> {
+        self.order.restore(now.monotonic, &|abridged| abridging::restore(abridged, &self.pool), &mut self.out);
+        self.order.set_sync_time(self.probes.sync);
         let (has_window, leader) = (self.has_window(), self.order.leader().unwrap_or_default());
         let (ledger, pool, signer) = (&self.ledger, &mut self.pool, &self.signer);
         let (clock, due) = (&self.probes.clock, self.wake_at);
         let mut judge =
             Judge { now: now.monotonic, ledger, pool, signer, leader, has_window, clock, due, saw_bad_time: false };
         self.order.advance(now, &mut |candidate| judge.judge(candidate), &mut self.out);
-        self.wake_at = judge.due;
+        self.wake_at = judge.due.min(self.order.wake_at());
         if judge.saw_bad_time {
             self.out.blame(ledger.genesis.agreement_keys()[leader], Offence::BadTimestamp);
         }
@@ -306,7 +313,8 @@ impl Replica for Agreement {
             }
             self.executor.iter_mut().try_for_each(|executor| executor.flush(clock, &*self.store, &mut self.out))?;
         }
-        self.channels.flush(clock, &mut self.out);
+        self.wake_at = self.wake_at.min(self.channels.flush(clock, &mut self.out));
+        self.report_reach();
         self.order.sync()?;
         Ok(self.out.take())
     }

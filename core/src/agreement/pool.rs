@@ -86,7 +86,7 @@ impl Pool {
         self.queue.values()
     }
 
-    fn get(&self, origin: Origin) -> Option<&Waiting> {
+    pub fn get(&self, origin: Origin) -> Option<&Waiting> {
         self.queue.get(self.places.get(&origin)?)
     }
 

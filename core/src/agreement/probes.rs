@@ -34,7 +34,7 @@ pub struct Probes {
     pub clock: AgreedClock,
     others: Vec<Other>,
     /// How long this replica takes to sync a vote, and when the flush that is being timed began.
-    sync: Duration,
+    pub sync: Duration,
     timing: Option<Duration>,
     time_sync: Interval,
 }

@@ -102,24 +102,11 @@ impl Log for EraLog {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    struct Nowhere;
-
-    impl Log for Nowhere {
-        fn append(&mut self, _: Seq, _: Bytes) {}
-
-        fn sync(&mut self) -> Result<()> {
-            Ok(())
-        }
-
-        fn release(&mut self, _: Seq) -> Result<()> {
-            Ok(())
-        }
-    }
+    use crate::testing::MemoryLog;
 
     #[test]
     fn an_era_that_is_opened_again_gives_no_right_to_vote() {
-        let mut log = VoteLog::open(Box::new(Nowhere), Vec::new()).unwrap();
+        let mut log = VoteLog::open(Box::<MemoryLog>::default(), Vec::new()).unwrap();
         log.note_right(0);
         let rights = [1, 2, 1, 2, 3].map(|era| {
             log.of_era(era);

@@ -87,8 +87,27 @@ pub trait BlackBox: Send {
     /// Set while this replica leads, and may propose.
     fn opening(&self) -> Option<Opening>;
 
-    /// The paper's `order`.
-    fn propose(&mut self, opening: Opening, batch: Bytes, out: &mut Outbox);
+    /// The paper's `order`. `abridged` is a shorter form, from which the other hosts can probably restore the batch.
+    fn propose(&mut self, opening: Opening, batch: Bytes, abridged: Option<Bytes>, out: &mut Outbox);
+
+    /// Has the abridged batches restored that have arrived. What comes back is checked, and what does not is fetched.
+    fn restore(&mut self, _now: Duration, _restore: &dyn Fn(&Bytes) -> Option<Bytes>, _out: &mut Outbox) {}
+
+    /// From this slot on, every member may take the shortcuts of level 2. The host says so before any vote there.
+    fn allow_shortcuts(&mut self, _first: Seq) {}
+
+    /// How long this replica's disk takes to sync.
+    fn set_sync_time(&mut self, _time: Duration) {}
+
+    /// When there is something to do that no message causes, and that is too soon for the next tick.
+    fn wake_at(&self) -> Duration {
+        Duration::MAX
+    }
+
+    /// Every slot that was decided with this replica's vote lies at or before this one. `None` while it only listens.
+    fn voted_to(&self) -> Option<Seq> {
+        None
+    }
 
     /// Casts every vote that has become possible.
     fn advance(&mut self, now: Now, judge: &mut dyn FnMut(Candidate<'_>) -> Verdict, out: &mut Outbox);
@@ -103,7 +122,7 @@ pub trait BlackBox: Send {
     fn sync_deliveries(&mut self) -> Result<()>;
 
     /// The next batch, once it is decided. Call it only after `sync`, since this replica's own vote counts.
-    fn deliver(&mut self) -> Option<(Seq, Bytes)>;
+    fn deliver(&mut self, out: &mut Outbox) -> Option<(Seq, Bytes)>;
 
     /// A batch that it has delivered, for as long as it keeps that.
     fn decision(&self, seq: Seq) -> Option<Bytes>;

@@ -4,7 +4,6 @@
 //! wishes and another audience, and finds nothing invalid.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -14,8 +13,8 @@ use super::{Backlog, BlackBox, Candidate, Start, Verdict};
 use crate::genesis::Genesis;
 use crate::node::Peer;
 use crate::outbox::Outbox;
-use crate::storage::{Log, Result};
-use crate::testing::{founded, signer};
+use crate::storage::Result;
+use crate::testing::{MemoryLog, founded, signer};
 use crate::types::{Now, ReplicaIndex, Seq};
 
 type Open = fn(Start, Duration, &mut Outbox) -> Result<Box<dyn BlackBox>>;
@@ -35,29 +34,9 @@ enum Broken {
     End,
 }
 
-/// The records, and how many of them are synced.
-#[derive(Clone, Default)]
-struct Disk(Arc<Mutex<(Vec<Bytes>, usize)>>);
-
-impl Log for Disk {
-    fn append(&mut self, _: Seq, record: Bytes) {
-        self.0.lock().unwrap().0.push(record);
-    }
-
-    fn sync(&mut self) -> Result<()> {
-        let (records, synced) = &mut *self.0.lock().unwrap();
-        *synced = records.len();
-        Ok(())
-    }
-
-    fn release(&mut self, _: Seq) -> Result<()> {
-        Ok(())
-    }
-}
-
 struct Host {
     me: ReplicaIndex,
-    disk: Disk,
+    disk: MemoryLog,
     order: Box<dyn BlackBox>,
     out: Outbox,
     delivered: Vec<Bytes>,
@@ -89,7 +68,7 @@ impl Trial {
         let second = if seed.is_multiple_of(2) { FORBIDDEN } else { "rival" };
         let correct = [1, 2, 3].map(|me| (me, "wish", everyone.clone()));
         for (me, prefix, audience) in [(0, "wish", vec![1]), (0, second, vec![2, 3])].into_iter().chain(correct) {
-            let (disk, mut out) = (Disk::default(), Outbox::default());
+            let (disk, mut out) = (MemoryLog::default(), Outbox::default());
             let mut order = trial.start(me, &disk, &mut out);
             order.start_voting(trial.now, 0, &mut out);
             order.sync_deliveries().unwrap();
@@ -99,17 +78,13 @@ impl Trial {
         trial
     }
 
-    /// Whatever was not synced is lost.
-    fn start(&self, me: ReplicaIndex, disk: &Disk, out: &mut Outbox) -> Box<dyn BlackBox> {
-        let records = {
-            let (records, synced) = &mut *disk.0.lock().unwrap();
-            records.truncate(*synced);
-            records.clone()
-        };
+    fn start(&self, me: ReplicaIndex, disk: &MemoryLog, out: &mut Outbox) -> Box<dyn BlackBox> {
+        let records = disk.reopen();
         let (genesis, signer, log) = (self.genesis.clone(), signer(me as u8, &self.genesis), Box::new(disk.clone()));
         let start = Start { genesis, signer, me, log, records, stable: None, delivered: Seq(0) };
         let mut order = (self.open)(start, self.now, out).unwrap();
         order.end_at(self.last);
+        order.allow_shortcuts(Seq(3));
         order
     }
 
@@ -155,13 +130,13 @@ impl Trial {
         order.advance(now, &mut judge, out);
         let open: Vec<_> = wishes.iter().filter(|wish| !delivered.contains(wish)).collect();
         if let Some((opening, wish)) = order.opening().and_then(|at| Some((at, open.get(at.in_flight as usize)?))) {
-            order.propose(opening, (*wish).clone(), out);
+            order.propose(opening, (*wish).clone(), None, out);
         }
         let since = (!open.is_empty()).then_some(*waiting_since);
         order.tick(now.monotonic, Backlog { next_since: since, oldest_since: since, ..Backlog::default() }, out);
         order.sync().unwrap();
         let reach = Seq(delivered.len() as u64) + self.genesis.parameters().pipeline;
-        while let Some((seq, batch)) = order.deliver() {
+        while let Some((seq, batch)) = order.deliver(out) {
             let findings = [
                 (Broken::Order, seq.0 != delivered.len() as u64 + 1),
                 (Broken::End, seq > self.last),

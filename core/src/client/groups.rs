@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use spider_proto::{Certificate, Hello, Member, Refusal, Welcome, message};
+use spider_proto::{Certificate, Directory, Hello, Member, Refusal, Welcome, message};
 
 use super::welcomes::Welcomes;
 use crate::crypto::{PublicKey, Signer};
 use crate::genesis::Genesis;
-use crate::level::Level;
+use crate::level::{Level, Rule};
 use crate::outbox::{Offence, Outbox, detach_message};
 use crate::quorum::execution_faults;
 use crate::registry::{DirectoryTracker, labelled, member_keys};
@@ -201,12 +201,23 @@ impl Groups {
         self.directory.get().is_some() && self.candidates(Purpose::Weak).is_empty()
     }
 
+    /// Whether it is known that the cluster has no other way for them.
+    pub fn orders_strong_reads(&self) -> bool {
+        let lacks_rule = |(directory, _): (&Directory, _)| !Level::new(directory.level).has(Rule::UnorderedReads);
+        self.genesis.hosts_application() || self.directory.get().is_some_and(lacks_rule)
+    }
+
+    fn welcome(&self, now: Duration, replica: &PublicKey) -> Option<&(Welcome, Duration)> {
+        let Link { welcome, backed_up_at, .. } = self.links.get(replica)?;
+        welcome.as_ref().filter(|(_, at)| now < backed_up_at.unwrap_or_default().max(*at) + WELCOME_LIFE)
+    }
+
+    pub fn has_welcome(&self, now: Duration, replica: &PublicKey) -> bool {
+        self.welcome(now, replica).is_some()
+    }
+
     fn welcomes(&self, now: Duration, target: &Target) -> Welcomes<'_> {
-        let heard = target.keys.iter().filter_map(|key| {
-            let Link { welcome, backed_up_at, .. } = self.links.get(key)?;
-            welcome.as_ref().filter(|(_, at)| now < backed_up_at.unwrap_or_default().max(*at) + WELCOME_LIFE)
-        });
-        Welcomes { heard: heard.collect(), faults: target.faults }
+        Welcomes { heard: target.keys.iter().filter_map(|key| self.welcome(now, key)).collect(), faults: target.faults }
     }
 
     pub fn birth(&self, now: Duration, target: &Target) -> Option<Seq> {

@@ -6,20 +6,25 @@ mod groups;
 mod open;
 mod ordered;
 mod pace;
+mod poll;
 mod queue;
+mod reads;
+mod rota;
 mod vote;
-mod weak;
 mod welcomes;
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use spider_proto::{self as proto, Certificate, Directory, Member, Message, command, message};
 
 pub use self::call::{Call, CallError, Done, Freshness, Ticket};
 use self::groups::{Groups, Purpose, Target};
 use self::ordered::{Class, Lanes};
+use self::poll::Strength;
 use self::queue::{Pending, Queue, Tally};
-use self::weak::WeakReads;
+use self::reads::Reads;
+use self::rota::Rota;
 use crate::crypto::{PublicKey, Signer, encode};
 use crate::genesis::Genesis;
 use crate::limits::{MAX_COMMAND_BYTES, MAX_OPERATION_BYTES, MIB};
@@ -63,6 +68,8 @@ struct Shared {
     floor: u64,
     instance: u64,
     sessions: u64,
+    next_query: u64,
+    rota: Rota,
 }
 
 impl Shared {
@@ -70,6 +77,11 @@ impl Shared {
         let birth = self.groups.birth(now, target)?;
         self.sessions += 1;
         Some(SessionId { client: self.signer.public_key(), instance: self.instance, nonce: self.sessions, birth })
+    }
+
+    /// Takes a linearizable result. Only discarded data puts one before what the client had seen when it asked.
+    fn saw_latest(&mut self, revision: u64, seen: u64) {
+        self.floor = if revision < seen { revision } else { self.floor.max(revision) };
     }
 
     /// The group to send to. If it refuses this client, the queue fails.
@@ -85,7 +97,8 @@ pub struct Client {
     shared: Shared,
     /// Indexed by class.
     lanes: [Lanes; 4],
-    weak: WeakReads,
+    weak: Reads,
+    strong: Reads,
     tickets: u64,
     tick: Interval,
     /// Something that the choice of groups depends on has changed.
@@ -107,11 +120,14 @@ impl Client {
             floor: 0,
             instance,
             sessions: 0,
+            next_query: 0,
+            rota: Rota::default(),
         };
         Self {
             shared,
             lanes: [Class::Writes, Class::Reads, Class::Commands, Class::Descriptions].map(Lanes::new),
-            weak: WeakReads::default(),
+            weak: Reads::new(Strength::Weak(Freshness::Monotonic)),
+            strong: Reads::new(Strength::Strong),
             tickets: 0,
             tick: Interval::new(TICK),
             is_stirred: true,
@@ -124,13 +140,28 @@ impl Client {
     pub fn submit(&mut self, now: Now, call: Call, timeout: Duration) -> Result<Ticket, CallError> {
         let (operation, limit, way) = match call {
             Call::Write(operation) => (operation, MAX_OPERATION_BYTES, Ok(Class::Writes)),
-            Call::StrongRead(operation) => (operation, MAX_OPERATION_BYTES, Ok(Class::Reads)),
-            Call::WeakRead(operation, freshness) => (operation, MAX_OPERATION_BYTES, Err(freshness)),
+            Call::StrongRead(operation) => (operation, MAX_OPERATION_BYTES, Err(Strength::Strong)),
+            Call::WeakRead(operation, freshness) => (operation, MAX_OPERATION_BYTES, Err(Strength::Weak(freshness))),
             Call::Command(command) => {
                 let describes = matches!(command.kind, Some(command::Kind::Describe(_)));
                 (encode(&command), MAX_COMMAND_BYTES, Ok(if describes { Class::Descriptions } else { Class::Commands }))
             }
         };
+        self.enqueue(now, (operation, limit), way, timeout)
+    }
+
+    /// As [`Self::submit`] of a strong read, which gets a batch of its own and so sees the agreed time as of now.
+    pub fn submit_ordered_read(&mut self, now: Now, operation: Bytes, timeout: Duration) -> Result<Ticket, CallError> {
+        self.enqueue(now, (operation, MAX_OPERATION_BYTES), Ok(Class::Reads), timeout)
+    }
+
+    fn enqueue(
+        &mut self,
+        now: Now,
+        (operation, limit): (Bytes, usize),
+        way: Result<Class, Strength>,
+        timeout: Duration,
+    ) -> Result<Ticket, CallError> {
         let (size, tally) = (operation.len(), &mut self.shared.tally);
         if size > limit {
             return Err(CallError::TooLarge { size, limit });
@@ -148,7 +179,8 @@ impl Client {
         };
         match way {
             Ok(class) => self.lanes[class as usize].queue.push(call),
-            Err(freshness) => self.weak.push(call, freshness),
+            Err(Strength::Strong) => self.strong.push(call, Strength::Strong),
+            Err(weak) => self.weak.push(call, weak),
         }
         Ok(Ticket(self.tickets))
     }
@@ -159,7 +191,7 @@ impl Client {
         // The hello goes first, since it tells the replica where to reply.
         self.choose_groups(now.monotonic);
         self.lanes.iter().for_each(|lanes| lanes.resend_to(replica, &mut self.shared));
-        self.weak.resend_to(replica, &mut self.shared);
+        [&self.weak, &self.strong].into_iter().for_each(|reads| reads.resend_to(replica, &mut self.shared));
     }
 
     pub fn disconnected(&mut self, _now: Now, replica: PublicKey) {
@@ -182,7 +214,8 @@ impl Client {
                 None => shared.out.blame(from, Offence::Malformed),
             },
             Some(message::Kind::Answer(answer)) => {
-                self.weak.on_answer(now, from, answer, &mut self.lanes[Class::Reads as usize].queue, shared);
+                let reads = if self.strong.knows(answer.id) { &mut self.strong } else { &mut self.weak };
+                reads.on_answer(now, from, answer, &mut self.lanes[Class::Reads as usize].queue, shared);
             }
             Some(message::Kind::Welcome(welcome)) => {
                 shared.groups.on_welcome(now, &from, &welcome);
@@ -212,7 +245,7 @@ impl Client {
     /// Which purposes have calls.
     fn busy(&self) -> [bool; 3] {
         let has = |purpose| self.lanes.iter().any(|lanes| lanes.class.purpose() == purpose && lanes.is_busy());
-        [has(Purpose::Ordered), self.weak.is_busy(), has(Purpose::Commands)]
+        [has(Purpose::Ordered) || self.strong.is_busy(), self.weak.is_busy(), has(Purpose::Commands)]
     }
 
     fn choose_groups(&mut self, now: Duration) {
@@ -231,16 +264,18 @@ impl Client {
         let shared = &mut self.shared;
         if is_tick {
             self.lanes.iter_mut().for_each(|lanes| lanes.tick(now, shared));
-            self.weak.tick(now, &mut self.lanes[Class::Reads as usize].queue, shared);
         }
-        let weak = [
-            self.weak.resolve_splits(now, &mut self.lanes[Class::Reads as usize].queue, shared),
-            self.weak.send(now, shared),
-        ];
+        let fallback = &mut self.lanes[Class::Reads as usize].queue;
+        let unordered = [&mut self.weak, &mut self.strong].map(|reads| {
+            if is_tick {
+                reads.tick(now, fallback, shared);
+            }
+            [reads.review(now, fallback, shared), reads.send(now, fallback, shared)]
+        });
         let ordered = self.lanes.each_mut().map(|lanes| lanes.send(now, shared));
         let next_tick =
             now + if shared.tally.open_calls > 0 || shared.groups.directory.get().is_none() { TICK } else { IDLE_TICK };
-        self.wake_at = weak.into_iter().chain(ordered).flatten().fold(next_tick, Duration::min);
+        self.wake_at = unordered.into_iter().flatten().chain(ordered).flatten().fold(next_tick, Duration::min);
         let messages = shared.out.take().into_iter().filter_map(|envelope| match envelope.to {
             Peer::Replica(key) => Some((key, envelope.message)),
             Peer::Client { .. } => None,

@@ -1,4 +1,4 @@
-//! Requests that go through the order: writes, strong reads and commands. Each open one has a session to itself.
+//! Requests that go through the order: writes, commands and some strong reads. Each open one has a session to itself.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -152,8 +152,7 @@ impl Lanes {
             _ => self.resting.push(Resting { session, counter: open.counter, agreed: (counter, vote), since: now }),
         }
         if let Some(revision) = revision_of(&outcome).filter(|_| self.class.purpose() == Purpose::Ordered) {
-            // Only discarded data puts an ordered result before what the client had seen when it asked.
-            shared.floor = if revision < open.floor { revision } else { shared.floor.max(revision) };
+            shared.saw_latest(revision, open.floor);
         }
         open.bundle.finish(&mut shared.tally, outcome, None);
     }

@@ -65,6 +65,11 @@ impl Queue {
         self.calls.push_back(call);
     }
 
+    pub fn move_to(&mut self, other: &mut Self) {
+        other.bytes += std::mem::take(&mut self.bytes);
+        other.calls.append(&mut self.calls);
+    }
+
     /// Up to `most` of the oldest calls, and at least one.
     pub fn take(&mut self, most: usize) -> Bundle {
         let (mut calls, mut bytes) = (Vec::new(), 0);

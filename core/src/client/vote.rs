@@ -1,9 +1,10 @@
 //! What the client keeps of a replica's word until f+1 match: a few bytes, however many the replica sent.
 
-use spider_proto::{Outcome, Refusal, outcome};
+use spider_proto::{Answer, Outcome, Refusal, outcome};
 
-use crate::crypto::{Digest, encode};
+use crate::crypto::Digest;
 use crate::refusal::wording;
+use crate::request::digest_of;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Vote {
@@ -24,10 +25,21 @@ impl Vote {
     pub fn of(outcome: &Outcome) -> Self {
         match &outcome.kind {
             Some(outcome::Kind::Results(results)) => {
-                Self::Results { revision: results.revision, digest: Digest::of(&encode(results)) }
+                Self::Results { revision: results.revision, digest: digest_of(results) }
             }
             Some(outcome::Kind::Refusal(refusal)) => Self::of_refusal(refusal),
             None => Self::Other,
+        }
+    }
+
+    /// `None` if it is malformed.
+    pub fn of_answer(Answer { outcome, digest, .. }: &Answer) -> Option<Self> {
+        match outcome.as_ref()? {
+            whole if digest.is_empty() => Some(Self::of(whole)),
+            Outcome { kind: Some(outcome::Kind::Results(results)) } => {
+                Some(Self::Results { revision: results.revision, digest: Digest::parse(digest)? })
+            }
+            _ => None,
         }
     }
 
@@ -37,7 +49,9 @@ impl Vote {
 
     pub fn matches(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Results { digest, .. }, Self::Results { digest: other, .. }) => digest == other,
+            (Self::Results { digest, .. }, Self::Results { digest: theirs, .. }) => {
+                digest == theirs && self.revision() == other.revision()
+            }
             (Self::Refusal { code, .. }, Self::Refusal { code: other, .. }) => code == other,
             (Self::Other, Self::Other) => true,
             _ => false,

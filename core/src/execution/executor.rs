@@ -12,7 +12,7 @@ use spider_proto::{
     Rights, step,
 };
 
-use super::queries::Parked;
+use super::parked::Parked;
 use super::replies::Replies;
 use crate::agreement::wall_allowance_ms;
 use crate::application::{Application, Caller, Clock};
@@ -72,6 +72,7 @@ impl Executor {
             self.application.set_settings(self.head.settings.as_ref().unwrap_or(&self.first_settings));
         }
         (self.awaits_adoption, self.is_touched) = (false, Cell::new(false));
+        self.parked.close_gates();
         self.application.set_level(self.level());
         self.replies = Replies::load(store.state(Space::Protocol))?;
         self.clients = Clients::load(store.state(Space::Protocol), CLIENT_TAG)?;

@@ -8,8 +8,9 @@ use spider_proto::{Execute, Signed, step};
 
 use super::Execution;
 use crate::budget::Budget;
-use crate::crypto::{PublicKey, Signer, Verified, encode};
+use crate::crypto::{PublicKey, Signer, encode};
 use crate::irmc::{Layout, Sender};
+use crate::level::Rule;
 use crate::limits::KIB;
 use crate::link::crossing_time;
 use crate::node::{Peer, Stage};
@@ -67,7 +68,7 @@ impl Forwarder {
         if fits { Ok(true) } else { Err(Offence::OverLimit) }
     }
 
-    fn forward(&mut self, now: Duration, request: &Verified<Request>, out: &mut Outbox) {
+    fn forward(&mut self, now: Duration, request: &Request, out: &mut Outbox) {
         let (name, position, charge) = (&request.body.session, Position(request.counter.0), charge(request));
         self.budget.charge((), Some(request.session.client), charge);
         self.open.insert(request.session, Open { counter: request.counter, since: now, repeated: now, charge });
@@ -142,7 +143,10 @@ impl Execution {
         match reply {
             Some(reply) => self.out.reply(from, reply),
             None if forwarder.wants(now, &request)? => {
-                forwarder.forward(now, &request.verify(&self.signer)?, &mut self.out)
+                // The link has proved the sender, so a bad signature only wastes that client's own room.
+                let is_checked_later = self.executor.level().has(Rule::CheckOnce);
+                let request = if is_checked_later { request } else { request.verify(&self.signer)?.0 };
+                forwarder.forward(now, &request, &mut self.out)
             }
             None => {}
         }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use spider_proto::{Certificate, Member, entry, message};
 
 use super::Execution;
+use super::barrier::Barrier;
 use super::forwarding::Forwarder;
 use crate::checkpoint::Signers;
 use crate::crypto::{PublicKey, encode};
@@ -46,7 +47,8 @@ impl Execution {
     /// Runs both channels, and offers the newest checkpoint as a proof until it is ordered.
     pub(super) fn flush_membership(&mut self, now: Duration) {
         let (Some(membership), out) = (&mut self.membership, &mut self.out) else { return };
-        membership.commits.flush(now, out);
+        self.wake_at = self.wake_at.min(membership.commits.flush(now, out));
+        membership.forwarder.channel.follow_level(self.executor.level());
         membership.forwarder.flush(now, out);
         let (agreement, newest) =
             (self.lineage.genesis.agreement_keys(), self.checkpoints.newest_own().map(|own| own.id.seq));
@@ -101,6 +103,7 @@ impl Execution {
         let genesis = &self.lineage.genesis;
         self.out.era = genesis.era();
         self.pulse.set_parameters(genesis.parameters());
+        self.barrier.iter_mut().for_each(Barrier::forget_reports);
         if let Some((membership, group)) =
             self.membership.as_mut().zip(self.directory.group_of(&self.signer.public_key()))
         {

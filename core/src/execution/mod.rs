@@ -2,10 +2,12 @@
 //! channel, and executes what the commit channel delivers.
 
 mod backups;
+mod barrier;
 mod executor;
 mod forwarding;
 mod main_loop;
 mod membership;
+mod parked;
 mod queries;
 mod replies;
 mod tail;
@@ -14,6 +16,7 @@ use std::time::Duration;
 
 use spider_proto::{Message, ReplicaStatus, message};
 
+use self::barrier::Barrier;
 pub(crate) use self::executor::Executor;
 use self::membership::Membership;
 use self::tail::Tail;
@@ -45,6 +48,7 @@ struct Execution {
     signer: Signer,
     store: Box<dyn Store>,
     executor: Executor,
+    barrier: Option<Barrier>,
     checkpoints: Checkpoints,
     tail: Tail,
     pulse: Pulse,
@@ -63,12 +67,23 @@ struct Execution {
     wake_at: Duration,
 }
 
+/// A replica that has every strong read ordered, since it lacks the nonce of [`open_with_nonce`].
 pub fn open(setup: Setup, now: Now) -> Result<Box<dyn Replica>> {
+    start(setup, None, now)
+}
+
+/// The nonce is random, and fresh at every start.
+pub fn open_with_nonce(setup: Setup, nonce: u64, now: Now) -> Result<Box<dyn Replica>> {
+    start(setup, Some(Barrier::new(nonce)), now)
+}
+
+fn start(setup: Setup, barrier: Option<Barrier>, now: Now) -> Result<Box<dyn Replica>> {
     let Setup { genesis, signer, mut store, application } = setup;
     let (lineage, mut out) = (Lineage::open(&genesis, &signer, &mut *store)?, Outbox::default());
     out.era = lineage.genesis.era();
     let mut replica = Execution {
         executor: Executor::open(&genesis, application, &*store)?,
+        barrier,
         checkpoints: Checkpoints::open(signer.clone(), &*store)?,
         tail: Tail::load(&*store)?,
         pulse: Pulse::new(now.monotonic, lineage.genesis.parameters()),
@@ -124,6 +139,10 @@ impl Execution {
             Kind::Proven(seq) => {
                 membership.on_proven(self.lineage.genesis.index_of(&from).ok_or(Offence::Unexpected)?, Seq(seq))
             }
+            Kind::Reach(report) => {
+                let member = self.lineage.genesis.index_of(&from).ok_or(Offence::Unexpected)?;
+                self.barrier.iter_mut().for_each(|barrier| barrier.on_report(member, report));
+            }
             Kind::Checkpoint(certificate) if is_executor => {
                 let foreign = |id| Foreign::of(id, &self.signer.public_key(), &self.directory, &self.lineage.genesis);
                 self.checkpoints.on_checkpoint(from, certificate, foreign, out)?;
@@ -165,10 +184,15 @@ impl Execution {
                 self.show_directory(peer, hello.directory_version);
                 welcome.into_iter().for_each(|welcome| self.out.answer(peer, welcome));
             }
-            Kind::Request(_) | Kind::Query(_) if !is_serving => {}
+            Kind::Request(_) | Kind::Query(_) | Kind::StrongQuery(_) if !is_serving => {}
             Kind::Request(signed) => self.on_request(now.monotonic, peer, key, signed)?,
             Kind::Query(query) => {
                 self.executor.on_query(now.monotonic, &*self.store, (peer, key), query, &mut self.out)?
+            }
+            Kind::StrongQuery(query) => {
+                let barrier = self.barrier.as_ref().filter(|_| self.required_level().has(Rule::UnorderedReads));
+                let query = (query, barrier.map(Barrier::next_question));
+                self.executor.on_strong_query(now.monotonic, &*self.store, (peer, key), query, &mut self.out)?
             }
             other => {
                 let state = (&mut self.checkpoints, &mut *self.store as &mut dyn Store);
@@ -176,6 +200,15 @@ impl Execution {
             }
         }
         Ok(())
+    }
+
+    fn answer_reads(&mut self, now: Duration) -> Result<()> {
+        let (executed, genesis, parked) = (self.executor.seq(), &self.lineage.genesis, &mut self.executor.parked);
+        if let Some(barrier) = &mut self.barrier {
+            barrier.pass(executed, genesis).into_iter().for_each(|question| parked.pass(question));
+            parked.awaited().into_iter().for_each(|question| barrier.ask(now, question, genesis, &mut self.out));
+        }
+        self.executor.flush(now, &*self.store, &mut self.out)
     }
 }
 
@@ -217,6 +250,7 @@ impl Replica for Execution {
             return self.checkpoints.connected(&key);
         }
         self.out.send(key, message::Kind::AskDirectory(self.directory.version(&self.lineage.genesis)));
+        self.barrier.iter_mut().for_each(Barrier::ask_soon);
         if let Some(membership) = &mut self.membership {
             membership.commits.connected();
             membership.forwarder.channel.connected(&key);
@@ -247,7 +281,7 @@ impl Replica for Execution {
         self.poll_checkpoints(now)?;
         self.execute(now)?;
         if self.is_serving() {
-            self.executor.flush(now, &*self.store, &mut self.out)?;
+            self.answer_reads(now)?;
         }
         if self.membership.is_some() {
             self.choose_sources(now);

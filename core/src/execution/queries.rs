@@ -1,87 +1,74 @@
-//! Weak reads. One that asks for a revision not yet reached waits here, which is also how watches get their events.
+//! Reads that are not ordered. One that asks for a revision not yet reached waits, which is also how watches get their
+//! events. A strong one first waits for the barrier.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
-use prost::Message;
-use spider_proto::{Answer, Query, RefusalCode, message};
+use spider_proto::{Answer, Outcome, Query, RefusalCode, Results, StrongQuery, message, outcome};
 
 use super::Executor;
-use crate::budget::Budget;
+use super::parked::{Gate, Waiting};
 use crate::crypto::PublicKey;
-use crate::limits::KIB;
 use crate::node::Peer;
 use crate::outbox::{Fault, Offence, Outbox, detach_message};
 use crate::refusal::plain;
 use crate::registry::standing;
-use crate::request::within_limits;
+use crate::request::{digest_of, within_limits};
 use crate::storage::{Result, Store};
 
 /// Clients repeat a read more often than this while they still want it.
 const EXPIRY: Duration = Duration::from_secs(10);
-
-struct Waiting {
-    client: PublicKey,
-    query: Query,
-    until: Duration,
-}
-
-pub(super) struct Parked {
-    waiting: BTreeMap<(Peer, u64), Waiting>,
-    budget: Budget<()>,
-}
-
-impl Parked {
-    pub fn new() -> Self {
-        Self { waiting: BTreeMap::new(), budget: Budget::for_requests() }
-    }
-
-    fn take_where(&mut self, mut is_taken: impl FnMut(&(Peer, u64), &Waiting) -> bool) -> Vec<(Peer, Waiting)> {
-        let taken: Vec<_> = self.waiting.extract_if(.., |id, waiting| is_taken(id, waiting)).collect();
-        taken.iter().for_each(|(_, waiting)| self.budget.refund((), Some(waiting.client), charge(&waiting.query)));
-        taken.into_iter().map(|((peer, _), waiting)| (peer, waiting)).collect()
-    }
-
-    fn insert(&mut self, peer: Peer, waiting: Waiting) -> std::result::Result<(), Offence> {
-        if let Some(repeated) = self.waiting.get_mut(&(peer, waiting.query.id)) {
-            repeated.until = waiting.until;
-            return Ok(());
-        }
-        let bytes = charge(&waiting.query);
-        while let Some(hog) = self.budget.hog((), waiting.client, bytes) {
-            self.take_where(|_, other| other.client == hog);
-        }
-        if !self.budget.fits((), Some(waiting.client), bytes) {
-            return Err(Offence::OverLimit);
-        }
-        self.budget.charge((), Some(waiting.client), bytes);
-        self.waiting.insert((peer, waiting.query.id), waiting);
-        Ok(())
-    }
-}
-
-fn charge(query: &Query) -> usize {
-    query.encoded_len() + size_of_val(&query.operations[..]) + KIB
-}
 
 impl Executor {
     pub fn on_query(
         &mut self,
         now: Duration,
         store: &dyn Store,
-        (peer, client): (Peer, PublicKey),
+        from: (Peer, PublicKey),
         query: Query,
+        out: &mut Outbox,
+    ) -> std::result::Result<(), Fault> {
+        self.take_query(now, store, from, (query, None), out)
+    }
+
+    /// `next_question` is the barrier's, if there is one.
+    pub(super) fn on_strong_query(
+        &mut self,
+        now: Duration,
+        store: &dyn Store,
+        (peer, client): (Peer, PublicKey),
+        (StrongQuery { query, instance }, next_question): (StrongQuery, Option<u64>),
+        out: &mut Outbox,
+    ) -> std::result::Result<(), Fault> {
+        let query = query.ok_or(Offence::Malformed)?;
+        // Only the barrier could tell that the client is still unknown, and strangers get no room to wait for it.
+        if let Some(question) = next_question.filter(|_| standing(self.client(&client)).is_ok()) {
+            let gate = self.parked.gate(peer, instance, query.id, question);
+            return self.take_query(now, store, (peer, client), (query, Some(gate)), out);
+        }
+        if out.has_room(peer) {
+            let outcome = Some(plain(RefusalCode::RevisionGone).into());
+            out.answer_bulk(peer, message::Kind::Answer(Answer { id: query.id, outcome, ..Answer::default() }));
+        }
+        Ok(())
+    }
+
+    fn take_query(
+        &mut self,
+        now: Duration,
+        store: &dyn Store,
+        (peer, client): (Peer, PublicKey),
+        (query, gate): (Query, Option<Gate>),
         out: &mut Outbox,
     ) -> std::result::Result<(), Fault> {
         if !within_limits(&query.operations) {
             return Err(Offence::Malformed.into());
         }
         let is_admitted = standing(self.client(&client)).is_ok();
-        let is_due = query.floor <= self.revision && !self.has_just_restored();
+        let is_due = query.floor <= self.revision && !self.has_just_restored() && self.parked.is_open(gate);
         if out.has_room(peer) && (is_due || !is_admitted) {
             self.answer(store, (peer, client), &query, out)?;
         } else if is_admitted {
-            self.parked.insert(peer, Waiting { client, query: detach_message(&query), until: now + EXPIRY })?;
+            self.parked.insert(peer, Waiting { client, query: detach_message(&query), gate, until: now + EXPIRY })?;
         }
         Ok(())
     }
@@ -103,7 +90,13 @@ impl Executor {
         };
         // An earlier revision stopped being current at a time that is not kept.
         let time_ms = if revision == self.revision { self.head.time_ms } else { 0 };
-        let answer = Answer { id: query.id, outcome: Some(outcome), time_ms, seq: self.head.seq };
+        let (outcome, digest) = match outcome.kind {
+            Some(outcome::Kind::Results(results)) if query.digest_only => {
+                (Results { revision: results.revision, results: Vec::new() }.into(), digest_of(&results).to_bytes())
+            }
+            kind => (Outcome { kind }, Default::default()),
+        };
+        let answer = Answer { id: query.id, outcome: Some(outcome), time_ms, seq: self.head.seq, digest };
         out.answer_bulk(peer, message::Kind::Answer(answer));
         Ok(())
     }
@@ -112,8 +105,7 @@ impl Executor {
         if self.has_just_restored() {
             return Ok(());
         }
-        let revision = self.revision;
-        for (peer, waiting) in self.parked.take_where(|_, waiting| waiting.query.floor <= revision) {
+        for (peer, waiting) in self.parked.take_due(self.revision) {
             if out.has_room(peer) {
                 self.answer(store, (peer, waiting.client), &waiting.query, out)?;
             } else {
@@ -126,11 +118,11 @@ impl Executor {
 
     /// Answers the reads that an earlier flush had no room for, and drops those that were given up.
     pub fn flush(&mut self, now: Duration, store: &dyn Store, out: &mut Outbox) -> Result<()> {
-        self.parked.take_where(|_, waiting| waiting.until <= now);
+        self.parked.expire(now);
         self.answer_parked(store, out)
     }
 
     pub fn forget(&mut self, gone: Peer) {
-        self.parked.take_where(|(peer, _), _| *peer == gone);
+        self.parked.forget(gone);
     }
 }

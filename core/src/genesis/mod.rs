@@ -215,6 +215,11 @@ impl Genesis {
         &self.rules.parameters
     }
 
+    /// From this size on, a payload is worth sending only once, although the receiver may then have to ask for it.
+    pub(crate) fn large_bytes(&self) -> usize {
+        (self.parameters().checkpoint_bytes as usize / 8).min(2 * crate::limits::KIB)
+    }
+
     /// Those of era 0. The application is made from them, and learns of later ones in order.
     pub fn first_parameters(&self) -> &Parameters {
         &self.root.first.parameters

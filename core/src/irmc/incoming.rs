@@ -5,48 +5,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{FIRST, weight};
+use super::FIRST;
+use super::slot::Slot;
 use crate::link::crossing_time;
-use crate::outbox::detach;
 use crate::types::{Position, ReplicaIndex};
 
 /// What a sender pays for each subchannel that it has touched.
 pub(super) const SUBCHANNEL_OVERHEAD: usize = 1024;
-
-/// One content for a position, and who has sent it.
-pub(super) struct Version {
-    pub message: Bytes,
-    pub senders: Vec<ReplicaIndex>,
-}
-
-#[derive(Default)]
-pub(super) struct Slot {
-    pub versions: Vec<Version>,
-    pub delivered: Option<Bytes>,
-}
-
-impl Slot {
-    pub fn has_copy_of(&self, sender: ReplicaIndex) -> bool {
-        self.versions.iter().any(|version| version.senders.contains(&sender))
-    }
-
-    /// Keeps each distinct content once.
-    pub fn add(&mut self, sender: ReplicaIndex, message: &[u8]) -> &Version {
-        let index = self.versions.iter().position(|version| version.message == message).unwrap_or_else(|| {
-            self.versions.push(Version { message: detach(message), senders: Vec::new() });
-            self.versions.len() - 1
-        });
-        self.versions[index].senders.push(sender);
-        &self.versions[index]
-    }
-
-    /// What each sender was charged for this slot.
-    pub fn charges(&self) -> impl Iterator<Item = (ReplicaIndex, usize)> {
-        self.versions
-            .iter()
-            .flat_map(|version| version.senders.iter().map(|&sender| (sender, weight(&version.message))))
-    }
-}
 
 /// What one sender has said of a subchannel.
 #[derive(Clone, Copy)]
@@ -78,7 +43,7 @@ impl Incoming {
     }
 
     pub fn delivered(&self, position: Position) -> Option<&Bytes> {
-        self.slots.get(&position)?.delivered.as_ref()
+        Some(&self.slots.get(&position)?.delivered.as_ref()?.message)
     }
 
     pub fn advance(&mut self) {
@@ -91,10 +56,9 @@ impl Incoming {
     /// The senders that have not spoken of it for `patience`. A large message gets longer, since its match may be on a
     /// slower link.
     pub fn silent(&self, now: Duration, patience: Duration) -> Vec<ReplicaIndex> {
-        let copies = |sender| self.slots.values().flat_map(Slot::charges).filter(move |(of, _)| *of == sender);
         let is_silent = |sender, word: &Word| {
             let due = word.touched + patience;
-            due <= now && due + crossing_time(copies(sender).map(|(_, bytes)| bytes).sum()) <= now
+            due <= now && due + crossing_time(self.slots.values().map(|slot| slot.bytes_of(sender)).sum()) <= now
         };
         self.words.iter().filter(|(sender, word)| is_silent(**sender, word)).map(|(sender, _)| *sender).collect()
     }
@@ -103,11 +67,8 @@ impl Incoming {
     pub fn withdraw(&mut self, sender: ReplicaIndex) -> usize {
         let mut bytes = self.words.remove(&sender).map_or(0, |_| SUBCHANNEL_OVERHEAD);
         self.slots.retain(|_, slot| {
-            slot.versions.retain_mut(|version| {
-                bytes += version.senders.extract_if(.., |other| *other == sender).count() * weight(&version.message);
-                !version.senders.is_empty()
-            });
-            !slot.versions.is_empty()
+            bytes += slot.withdraw(sender);
+            slot.shed()
         });
         self.next = self.start;
         self.advance();
@@ -119,7 +80,7 @@ impl Incoming {
         (self.words, self.announced, self.owed) = (BTreeMap::new(), Some(Default::default()), None);
         if !keeps_copies {
             self.slots.retain(|position, _| *position < self.next);
-            self.slots.values_mut().for_each(|slot| slot.versions.clear());
+            self.slots.values_mut().for_each(Slot::forget_senders);
         }
     }
 

@@ -1,17 +1,19 @@
 //! Inter-regional message channels (paper, sections 3.2 and 4, and the appendix's pseudocode).
 //!
 //! A channel delivers a message once f+1 senders have sent it at the same position of the same subchannel. With
-//! receiver-side collection (IRMC-RC) every sender sends its copy to every receiver. With sender-side collection
-//! (IRMC-SC) the senders exchange signatures, and each receiver gets one certified copy from its collector.
+//! receiver-side collection (IRMC-RC) every sender sends every receiver its copy or, for a large message, a voucher. With
+//! sender-side collection (IRMC-SC) the senders exchange signatures, and each receiver gets one certified copy from its collector.
 //!
 //! The paper assumes reliable links. Here receivers say what they still lack, and senders resend from there.
 
+mod carriage;
 mod collector;
 mod incoming;
 mod outgoing;
 mod receiver;
 mod selection;
 mod sender;
+mod slot;
 #[cfg(test)]
 mod tests;
 
@@ -76,6 +78,7 @@ pub struct Layout {
     senders: Side,
     receivers: Side,
     capacity: Capacity,
+    large_bytes: usize,
 }
 
 impl Layout {
@@ -100,6 +103,7 @@ impl Layout {
             senders: Side { keys: genesis.agreement_keys().to_vec(), faults: genesis.faults() },
             receivers: Side { keys: member_keys(group), faults: execution_faults(group.members.len()) },
             capacity: Capacity { positions, bytes },
+            large_bytes: genesis.large_bytes(),
         }
     }
 
@@ -107,7 +111,7 @@ impl Layout {
         self.kind == ChannelKind::SenderCollected
     }
 
-    /// Spreads the receivers over the senders.
+    /// Spreads the receivers over the senders, as collectors or as carriers.
     fn first_collector(&self, receiver: ReplicaIndex) -> ReplicaIndex {
         receiver % self.senders.keys.len()
     }

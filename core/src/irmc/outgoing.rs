@@ -7,6 +7,7 @@ use bytes::Bytes;
 use spider_proto::{Mark, Send, channel};
 
 use super::collector::Collection;
+use super::slot::Content;
 use super::{Capacity, FIRST, Layout, weight};
 use crate::outbox::Outbox;
 use crate::quorum::vouched;
@@ -16,9 +17,18 @@ const FIRST_RESEND: Duration = Duration::from_secs(1);
 const LAST_RESEND: Duration = Duration::from_secs(4);
 
 pub(super) struct Queued {
-    pub message: Bytes,
+    pub content: Content,
     /// Only with sender-side collection.
     pub collection: Option<Collection>,
+}
+
+/// What a receiver gets from this sender.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Service {
+    Copies,
+    /// For large messages. Small ones are sent whole.
+    Vouchers,
+    Nothing,
 }
 
 /// One receiver's progress.
@@ -87,7 +97,7 @@ impl Outgoing {
     }
 
     pub fn insert(&mut self, position: Position, queued: Queued) {
-        self.window_bytes += weight(&queued.message);
+        self.window_bytes += weight(&queued.content.message);
         self.messages.insert(position, queued);
         for receiver in 0..self.cursors.len() {
             if self.lacks(receiver, position) && position < self.cursors[receiver].unsent {
@@ -132,7 +142,7 @@ impl Outgoing {
         self.messages = self.messages.split_off(&wanted);
         let mut spare_bytes = self.bytes_between(wanted, self.start);
         while spare_bytes > capacity.bytes {
-            spare_bytes -= self.messages.pop_first().map_or(spare_bytes, |(_, oldest)| weight(&oldest.message));
+            spare_bytes -= self.messages.pop_first().map_or(spare_bytes, |(_, oldest)| weight(&oldest.content.message));
         }
         for receiver in 0..self.cursors.len() {
             self.seek(receiver, self.cursors[receiver].unsent);
@@ -164,7 +174,13 @@ impl Outgoing {
     }
 
     fn bytes_between(&self, from: Position, to: Position) -> usize {
-        self.messages.range(from..to.max(from)).map(|(_, queued)| weight(&queued.message)).sum()
+        self.messages.range(from..to.max(from)).map(|(_, queued)| weight(&queued.content.message)).sum()
+    }
+
+    /// The whole message, for a receiver that has only vouchers.
+    pub fn copy(&self, subchannel: Bytes, position: Position) -> Option<Send> {
+        let message = self.messages.get(&position)?.content.message.clone();
+        Some(Send { subchannel, position: position.0, message, start: self.requested.0, ..Send::default() })
     }
 
     /// Sends one receiver what its window has room for, or asks it to skip what is gone.
@@ -172,7 +188,7 @@ impl Outgoing {
         &mut self,
         now: Duration,
         subchannel: &Bytes,
-        (receiver, wants_copies): (ReplicaIndex, bool),
+        (receiver, service): (ReplicaIndex, Service),
         layout: &Layout,
         out: &mut Outbox,
     ) {
@@ -183,17 +199,20 @@ impl Outgoing {
             out.send(layout.receivers.keys[receiver], layout.wrap(kind));
             cursor.resend_at.get_or_insert(now + cursor.patience);
         };
-        let is_served = wants_copies && cursor.unsent >= oldest;
+        let is_served = service != Service::Nothing && cursor.unsent >= oldest;
         for (&position, queued) in self.messages.range(cursor.unsent..).take_while(|_| is_served) {
-            let sent_bytes = cursor.sent_bytes + weight(&queued.message);
+            let sent_bytes = cursor.sent_bytes + weight(&queued.content.message);
             if position >= from + layout.capacity.positions || sent_bytes > layout.capacity.bytes {
                 break;
             }
             let Some(signatures) = queued.collection.as_ref().map_or(Some(Vec::new()), Collection::certificate) else {
                 break;
             };
-            let (subchannel, message, start) = (subchannel.clone(), queued.message.clone(), self.requested.0);
-            send(channel::Kind::Send(Send { subchannel, position: position.0, message, start, signatures }));
+            let (content, subchannel, start) = (&queued.content, subchannel.clone(), self.requested.0);
+            let is_carried = service == Service::Copies || content.message.len() < layout.large_bytes;
+            let (message, voucher) =
+                if is_carried { (content.message.clone(), None) } else { (Bytes::new(), Some(content.voucher())) };
+            send(channel::Kind::Send(Send { subchannel, position: position.0, message, start, signatures, voucher }));
             (cursor.unsent, cursor.sent_bytes) = (position + 1, sent_bytes);
             cursor.told = cursor.told.max(self.requested);
         }

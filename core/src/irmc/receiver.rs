@@ -6,9 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use spider_proto::{Move, Send, channel};
 
-use super::incoming::{Incoming, SUBCHANNEL_OVERHEAD, Slot, Word};
+use super::carriage::Carriage;
+use super::incoming::{Incoming, SUBCHANNEL_OVERHEAD, Word};
 use super::selection::Selection;
 use super::sender::MAX_PROGRESS_MARKS;
+use super::slot::{Slot, Summary};
 use super::{FIRST, Layout, MAX_SUBCHANNEL_BYTES, Purpose, REPEAT, owner, weight};
 use crate::budget::Budget;
 use crate::canary::Canary;
@@ -36,7 +38,9 @@ pub struct Receiver {
     signer: Signer,
     subchannels: BTreeMap<Bytes, Incoming>,
     budget: Budget<ReplicaIndex>,
+    /// The first with sender-side collection, and otherwise the second.
     selection: Option<Selection>,
+    carriage: Option<Carriage>,
     timers: Interval,
     repeat: Interval,
 }
@@ -50,6 +54,7 @@ impl Receiver {
             subchannels: BTreeMap::new(),
             budget: layout.budget(),
             selection: layout.is_collected().then(|| Selection::new(layout.first_collector(me))),
+            carriage: (!layout.is_collected()).then(|| Carriage::new(layout.first_collector(me))),
             timers: Interval::new(TIMER_PERIOD),
             repeat: Interval::new(REPEAT),
             layout,
@@ -102,12 +107,13 @@ impl Receiver {
     pub fn connected(&mut self) {
         (self.timers, self.repeat) = (Interval::new(TIMER_PERIOD), Interval::new(REPEAT));
         self.selection.iter_mut().for_each(Selection::announce_soon);
+        self.carriage.iter_mut().for_each(Carriage::announce_soon);
     }
 
     pub fn disconnected(&mut self, peer: &PublicKey) {
-        if let Some((selection, sender)) = self.selection.as_mut().zip(self.layout.senders.index_of(peer)) {
-            selection.leave(sender, &self.layout);
-        }
+        let Some(sender) = self.layout.senders.index_of(peer) else { return };
+        self.selection.iter_mut().for_each(|selection| selection.leave(sender, &self.layout));
+        self.carriage.iter_mut().for_each(|carriage| carriage.leave(sender, &self.layout));
     }
 
     /// Takes in what concerns positions that are `wanted`, and returns the subchannel that may now have a message.
@@ -124,7 +130,7 @@ impl Receiver {
             channel::Kind::Send(send) if wanted(&send.subchannel, Position(send.position)) => {
                 self.make_room(sender, &send.subchannel, weight(&send.message) + SUBCHANNEL_OVERHEAD);
                 self.on_skip(now, sender, &send.subchannel, Position(send.start))?;
-                self.on_send(sender, &send, out)?;
+                self.on_send(now, sender, &send, out)?;
                 Ok(Some(send.subchannel))
             }
             channel::Kind::Skip(skip) if wanted(&skip.subchannel, Position(skip.position)) => {
@@ -193,16 +199,21 @@ impl Receiver {
         Ok(())
     }
 
-    fn on_send(&mut self, sender: ReplicaIndex, send: &Send, out: &mut Outbox) -> Result<(), Offence> {
+    fn on_send(&mut self, now: Duration, sender: ReplicaIndex, send: &Send, out: &mut Outbox) -> Result<(), Offence> {
         let (layout, position, identity) = (&self.layout, Position(send.position), owner(&send.subchannel));
         let Some(subchannel) = self.subchannels.get_mut(&send.subchannel) else { return Ok(()) };
-        let slot = subchannel.slots.get(&position);
+        let is_sound = |summary: &Summary| !layout.is_collected() && send.message.is_empty() && summary.length > 0;
+        let summary = send.voucher.as_ref().map(|it| Summary::parse(it).filter(is_sound).ok_or(Offence::Malformed));
+        let (summary, slot) = (summary.transpose()?, subchannel.slots.get(&position));
         if let Some(delivered) = slot.and_then(|slot| slot.delivered.as_ref()) {
             // Correct agreement replicas send the same. Correct execution replicas differ if their client lies.
-            let is_lie = layout.purpose == Purpose::Commits && *delivered != send.message;
+            let is_same =
+                || summary.map_or_else(|| delivered.message == send.message, |summary| delivered.fits(&summary));
+            let is_lie = layout.purpose == Purpose::Commits && !is_same();
             return if is_lie { Err(Offence::WrongCopy) } else { Ok(()) };
         }
-        if position < subchannel.start || slot.is_some_and(|slot| slot.has_copy_of(sender)) {
+        let is_repeated = |slot: &Slot| slot.has_copy_of(sender) || (summary.is_some() && slot.has_voucher_of(sender));
+        if position < subchannel.start || slot.is_some_and(is_repeated) {
             return Ok(());
         }
         if send.message.len() > MAX_EXECUTE_BYTES {
@@ -224,18 +235,22 @@ impl Receiver {
         }
         self.budget.charge(sender, identity, weight(&send.message));
         let slot = subchannel.slots.entry(position).or_default();
-        let version = slot.add(sender, &send.message);
-        if layout.is_collected() || version.senders.len() >= needed {
-            slot.delivered = Some(version.message.clone());
-            for outvoted in slot.versions.extract_if(.., |version| version.message != send.message) {
-                for sender in outvoted.senders {
-                    self.budget.refund(sender, identity, weight(&outvoted.message));
-                    if layout.purpose == Purpose::Commits {
-                        out.blame(layout.senders.keys[sender], Offence::WrongCopy);
-                    }
+        match summary {
+            Some(summary) => slot.add_voucher(sender, summary),
+            None => self.budget.refund(sender, identity, slot.add_copy(sender, &send.message)),
+        }
+        if let Some(outvoted) = slot.deliver(if layout.is_collected() { 1 } else { needed }) {
+            for (sender, bytes) in outvoted {
+                self.budget.refund(sender, identity, bytes);
+                if layout.purpose == Purpose::Commits {
+                    out.blame(layout.senders.keys[sender], Offence::WrongCopy);
                 }
             }
             subchannel.advance();
+        } else if let Some((carriage, summary)) = self.carriage.as_mut().zip(summary)
+            && slot.vouchers_of_missing(layout.senders.faults).is_some()
+        {
+            carriage.expect(now, detach(&send.subchannel), position, summary.length);
         }
         Ok(())
     }
@@ -252,8 +267,8 @@ impl Receiver {
         }
     }
 
-    /// Runs the timers, and tells the senders what has changed.
-    pub fn flush(&mut self, now: Duration, out: &mut Outbox) {
+    /// Runs the timers, and tells the senders what has changed. Returns when a payload will be overdue.
+    pub fn flush(&mut self, now: Duration, out: &mut Outbox) -> Duration {
         if self.timers.fire(now) {
             self.forget_silent(now);
             self.announce_windows(now, out);
@@ -264,6 +279,9 @@ impl Receiver {
         if let Some(selection) = &mut self.selection {
             selection.announce(now, &self.layout, out);
         }
+        self.carriage
+            .as_mut()
+            .map_or(Duration::MAX, |carriage| carriage.flush(now, &self.subchannels, &self.layout, out))
     }
 
     /// Each sender has a timer of its own, or a faulty one could keep a correct one's room filled with old copies.

@@ -8,8 +8,11 @@ use spider_proto::{Mark, Progress, Share, channel};
 
 use super::Layout;
 use super::collector::{Collection, Collector};
-use super::outgoing::{Outgoing, Queued};
+use super::outgoing::{Outgoing, Queued, Service};
+use super::slot::Content;
 use crate::crypto::{PublicKey, Signer};
+use crate::level::{Level, Rule};
+use crate::node::Peer;
 use crate::outbox::{Offence, Outbox, detach};
 use crate::types::{Interval, Position, ReplicaIndex};
 
@@ -33,8 +36,10 @@ pub struct Sender {
     /// Subchannels that may have something to transmit.
     changed: BTreeSet<Bytes>,
     collector: Option<Collector>,
-    /// The receivers that get copies from this sender: all of them, or those that chose it as their collector.
+    /// The receivers that chose it as their collector, or as their carrier.
     serves: Vec<bool>,
+    /// What the others get.
+    least: Service,
     timers: Interval,
 }
 
@@ -42,13 +47,14 @@ impl Sender {
     /// The signer must be one of the layout's senders.
     pub fn new(layout: Layout, signer: &Signer) -> Self {
         let me = layout.senders.index_of(&signer.public_key()).expect("a sender is one of its channel's senders");
-        let serves = |receiver| !layout.is_collected() || layout.first_collector(receiver) == me;
+        let serves = |receiver| layout.first_collector(receiver) == me;
         Self {
             me,
             subchannels: BTreeMap::new(),
             changed: BTreeSet::new(),
             collector: layout.is_collected().then(|| Collector::new(me, signer.clone(), &layout)),
             serves: (0..layout.receivers.keys.len()).map(serves).collect(),
+            least: if layout.is_collected() { Service::Nothing } else { Service::Copies },
             timers: Interval::new(TIMER_PERIOD),
             layout,
         }
@@ -56,11 +62,17 @@ impl Sender {
 
     /// Sends all that it holds to the receivers of another era.
     pub fn change_receivers(&mut self, layout: Layout) {
-        let serves = |receiver| !layout.is_collected() || layout.first_collector(receiver) == self.me;
+        let serves = |receiver| layout.first_collector(receiver) == self.me;
         self.serves = (0..layout.receivers.keys.len()).map(serves).collect();
         self.subchannels.values_mut().for_each(|subchannel| subchannel.forget_receivers(self.serves.len()));
         self.changed.extend(self.subchannels.keys().cloned());
         self.layout = layout;
+    }
+
+    pub fn follow_level(&mut self, level: Level) {
+        if self.least == Service::Copies && level.has(Rule::CarryOnce) {
+            self.least = Service::Vouchers;
+        }
     }
 
     /// The first message for a position stands.
@@ -78,7 +90,7 @@ impl Sender {
         }
         let begin = |collector: &mut Collector| collector.begin(now, (&name, position), &message, &self.layout, out);
         let collection = self.collector.as_mut().map(begin);
-        subchannel.insert(position, Queued { message, collection });
+        subchannel.insert(position, Queued { content: Content::new(message), collection });
         Sent::Accepted
     }
 
@@ -145,10 +157,18 @@ impl Sender {
                 }
                 Ok(())
             }
-            channel::Kind::Select(select) if self.layout.is_collected() => {
+            channel::Kind::Select(select) => {
                 let (receiver, chosen) = (receiver?, select.collector as usize == self.me);
-                if !std::mem::replace(&mut self.serves[receiver], chosen) && chosen {
+                if !std::mem::replace(&mut self.serves[receiver], chosen) && chosen && self.layout.is_collected() {
                     self.rewind(receiver);
+                }
+                Ok(())
+            }
+            channel::Kind::Want(Mark { subchannel, position }) if !self.layout.is_collected() => {
+                let peer = Peer::Replica(self.layout.receivers.keys[receiver?]);
+                let open = self.subchannels.get_key_value(&subchannel).filter(|_| out.has_room(peer));
+                if let Some(copy) = open.and_then(|(name, open)| open.copy(name.clone(), Position(position))) {
+                    out.answer_bulk(peer, self.layout.wrap(channel::Kind::Send(copy)));
                 }
                 Ok(())
             }
@@ -187,7 +207,9 @@ impl Sender {
         }
         for name in std::mem::take(&mut self.changed) {
             let Some(subchannel) = self.subchannels.get_mut(&name) else { continue };
-            for receiver in self.serves.iter().copied().enumerate() {
+            for receiver in
+                self.serves.iter().map(|serves| if *serves { Service::Copies } else { self.least }).enumerate()
+            {
                 subchannel.transmit(now, &name, receiver, &self.layout, out);
             }
         }

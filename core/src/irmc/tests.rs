@@ -8,6 +8,7 @@ use spider_proto::{Mark, Move, Progress, Send, Signature};
 
 use super::*;
 use crate::crypto::{Ed25519, Signer};
+use crate::level::Level;
 use crate::node::{Peer, TICK};
 use crate::outbox::Outbox;
 
@@ -51,6 +52,7 @@ impl World {
             senders: side(&senders),
             receivers: side(&receivers),
             capacity: CAPACITY,
+            large_bytes: 3,
         };
         let mut world = Self {
             liar: senders[FAULTY].clone(),
@@ -61,6 +63,8 @@ impl World {
             in_flight: Vec::new(),
             random: ChaCha8Rng::seed_from_u64(seed),
         };
+        // Even seeds send every message whole.
+        world.senders.iter_mut().for_each(|(sender, _)| sender.follow_level(Level::new(1 + seed as u32 % 2)));
         RECEIVERS.into_iter().for_each(|receiver| world.receiver_moves(receiver, 1));
         world
     }
@@ -87,7 +91,7 @@ impl World {
         let (domain, claim) = self.layout.claim(&subchannel, Position(position), Digest::of(&message));
         let value = self.liar.sign(domain, &claim);
         let signatures = [0, position as u32 % 2].map(|signer| Signature { signer, value: value.clone() }).into();
-        channel::Kind::Send(Send { subchannel, position, message, start: position, signatures })
+        channel::Kind::Send(Send { subchannel, position, message, start: position, signatures, voucher: None })
     }
 
     fn faulty_sender_says(&mut self, message: &channel::Kind) {
@@ -109,7 +113,7 @@ impl World {
     fn step(&mut self) {
         self.now += TICK;
         self.senders.iter_mut().for_each(|(endpoint, out)| endpoint.flush(self.now, out));
-        self.receivers.iter_mut().for_each(|(endpoint, out)| endpoint.flush(self.now, out));
+        self.receivers.iter_mut().for_each(|(endpoint, out)| _ = endpoint.flush(self.now, out));
         let senders = self.senders.iter_mut().map(|(_, out)| out).zip(&self.layout.senders.keys).skip(1);
         let receivers = self.receivers.iter_mut().map(|(_, out)| out).zip(&self.layout.receivers.keys).skip(1);
         for (out, from) in senders.chain(receivers) {

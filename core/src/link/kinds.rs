@@ -1,7 +1,7 @@
 //! What a link has to know about a message.
 
 use spider_proto::message::Kind;
-use spider_proto::{Channel, Message, channel, consensus, entry};
+use spider_proto::{Answer, Channel, Message, channel, consensus, entry, outcome};
 
 /// What a message is about. Two of one size with the same subject are one message, sent twice.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,8 +19,11 @@ pub(super) fn subject(message: &Message, bytes: usize) -> Option<Subject> {
     let (kind, name, numbers): (_, &[u8], _) = match message.kind.as_ref()? {
         Kind::Request(signed) => ("request", &signed.signature, [0; 3]),
         Kind::Reply(reply) => ("reply", &reply.session, [reply.counter, 0, 0]),
-        Kind::Query(query) => ("query", &[], [query.id, query.floor, 0]),
-        Kind::Answer(answer) => ("answer", &[], [answer.id, 0, 0]),
+        Kind::Query(query) => ("query", &[], [query.id, query.floor, query.digest_only.into()]),
+        Kind::StrongQuery(strong) => {
+            strong.query.as_ref().map(|query| ("query", &[][..], [query.id, query.floor, query.digest_only.into()]))?
+        }
+        Kind::Answer(answer) => ("answer", &[], [answer.id, revision_of(answer), 0]),
         Kind::Chunk(chunk) => ("chunk", &chunk.digest, [0; 3]),
         Kind::Chain(chain) => ("chain", &chain.handovers.last()?.signatures.first()?.value, [0; 3]),
         Kind::Piece(piece) => ("piece", &piece.digest, [piece.offset, 0, 0]),
@@ -41,6 +44,14 @@ pub(super) fn subject(message: &Message, bytes: usize) -> Option<Subject> {
         _ => return None,
     };
     Some(Subject { kind, name: name.to_vec(), numbers, era: message.era, bytes })
+}
+
+/// A read that is pinned anew keeps its id. Otherwise a later answer is only a repetition.
+fn revision_of(answer: &Answer) -> u64 {
+    match answer.outcome.as_ref().and_then(|outcome| outcome.kind.as_ref()) {
+        Some(outcome::Kind::Results(results)) if answer.id % 2 == 1 => results.revision,
+        _ => 0,
+    }
 }
 
 /// A link carries one channel each way, so the group says which.
@@ -68,7 +79,13 @@ pub(super) fn is_control(message: &Message) -> bool {
         }
         Some(Kind::Order(entry)) => !matches!(entry.kind, Some(entry::Kind::Request(_))),
         Some(
-            Kind::Request(_) | Kind::Reply(_) | Kind::Query(_) | Kind::Answer(_) | Kind::Chunk(_) | Kind::Piece(_),
+            Kind::Request(_)
+            | Kind::Reply(_)
+            | Kind::Query(_)
+            | Kind::StrongQuery(_)
+            | Kind::Answer(_)
+            | Kind::Chunk(_)
+            | Kind::Piece(_),
         ) => false,
         _ => true,
     }

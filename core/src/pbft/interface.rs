@@ -5,9 +5,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use spider_proto::{Certificate, Consensus, consensus};
 
-use super::Pbft;
-use super::slot::Payload;
+use super::slot::{Payload, Slot};
+use super::{Pbft, Phase};
 use crate::blackbox::{Backlog, BlackBox, Candidate, Opening, Verdict};
+use crate::canary::Canary;
 use crate::outbox::{Offence, Outbox};
 use crate::storage::Result as StorageResult;
 use crate::types::{Now, ReplicaIndex, Seq};
@@ -17,8 +18,8 @@ impl BlackBox for Pbft {
         use consensus::Kind;
         match message.kind.ok_or(Offence::Malformed)? {
             Kind::Proposal(proposal) => self.on_proposal(now, from, &proposal),
-            Kind::Prepare(prepare) => self.on_prepare(from, prepare),
-            Kind::Commit(vote) => self.on_commit(from, &vote),
+            Kind::Prepare(prepare) => self.on_prepare(now.monotonic, from, prepare),
+            Kind::Commit(vote) => self.on_commit(from, &vote, out),
             Kind::Standing(standing) => {
                 self.on_standing(now.monotonic, from, standing, out);
                 Ok(())
@@ -46,14 +47,45 @@ impl BlackBox for Pbft {
         self.next_opening()
     }
 
-    fn propose(&mut self, opening: Opening, batch: Bytes, out: &mut Outbox) {
-        self.propose_at(opening.seq, Payload::new(batch), out);
+    fn propose(&mut self, opening: Opening, batch: Bytes, abridged: Option<Bytes>, out: &mut Outbox) {
+        self.propose_at(opening.seq, Payload::new(batch), abridged, out);
+    }
+
+    fn restore(&mut self, now: Duration, restore: &dyn Fn(&Bytes) -> Option<Bytes>, out: &mut Outbox) {
+        self.restore_abridged(now, restore, out);
+    }
+
+    fn allow_shortcuts(&mut self, first: Seq) {
+        self.one_round.first = self.one_round.first.min(first);
+    }
+
+    fn set_sync_time(&mut self, time: Duration) {
+        self.one_round.set_sync_time(time);
+    }
+
+    fn wake_at(&self) -> Duration {
+        self.abridged_due().unwrap_or(Duration::MAX).min(self.one_round.wake_at)
+    }
+
+    /// A view's plan covers whatever earlier views may have decided. Until there is one, every earlier vote counts.
+    fn voted_to(&self) -> Option<Seq> {
+        let voted = match &self.phase {
+            _ if Canary::ReportsLeaveOutVotes.is_loose() => None,
+            Phase::Active { plan, .. } => {
+                let has_voted =
+                    |slot: &Slot| slot.prepares.get(&self.me).is_some_and(|own| own.choice.view == self.view);
+                let ahead = self.slots.range(self.delivered + 1..).rfind(|(_, slot)| has_voted(slot));
+                ahead.map(|(seq, _)| *seq).max(Some(plan.last()))
+            }
+            Phase::Changing { .. } => self.prepared.keys().last().max(self.one_round.accepts.keys().last()).copied(),
+        };
+        self.is_voting().then(|| self.stable.max(self.delivered).max(voted.unwrap_or_default()))
     }
 
     fn advance(&mut self, now: Now, judge: &mut dyn FnMut(Candidate<'_>) -> Verdict, out: &mut Outbox) {
         self.announce_new_view(now.monotonic, out);
         self.propose_planned(out);
-        self.vote(judge, out);
+        self.vote(now.monotonic, judge, out);
     }
 
     fn tick(&mut self, now: Duration, backlog: Backlog, out: &mut Outbox) {
@@ -70,8 +102,8 @@ impl BlackBox for Pbft {
         self.journal.sync_all()
     }
 
-    fn deliver(&mut self) -> Option<(Seq, Bytes)> {
-        self.take_decided()
+    fn deliver(&mut self, out: &mut Outbox) -> Option<(Seq, Bytes)> {
+        self.take_decided().inspect(|(seq, _)| self.answer_commits(*seq, out))
     }
 
     fn decision(&self, seq: Seq) -> Option<Bytes> {
@@ -86,6 +118,7 @@ impl BlackBox for Pbft {
         (self.stable, self.stable_certificate) = (seq, Some(certificate));
         self.slots = self.slots.split_off(&(seq + 1));
         self.prepared = self.prepared.split_off(&(seq + 1));
+        self.one_round.accepts = self.one_round.accepts.split_off(&(seq + 1));
         self.record_promise();
         self.journal.release(seq)
     }

@@ -5,11 +5,14 @@
 //! `pipeline` slots. That keeps a view change to a few certificates, however long ago the last checkpoint was, and it
 //! bounds where a replica that lost its log can have voted.
 
+mod abridged;
 mod catch_up;
 mod interface;
 mod journal;
 mod new_view;
+mod one_round;
 mod ordering;
+mod plan;
 mod recovery;
 mod slot;
 mod suspicion;
@@ -20,9 +23,11 @@ use std::time::Duration;
 
 use spider_proto::{Certificate, Signed, Standing, consensus};
 
+use self::abridged::Abridged;
 use self::catch_up::CatchUp;
 use self::journal::Journal;
-use self::new_view::Plan;
+use self::one_round::OneRound;
+use self::plan::Plan;
 use self::slot::{Payload, Prepared, Slot};
 use self::suspicion::Suspicion;
 use self::view_change::Ballots;
@@ -64,6 +69,8 @@ struct Pbft {
     stable: Seq,
     stable_certificate: Option<Certificate>,
     slots: BTreeMap<Seq, Slot>,
+    abridged: BTreeMap<Seq, Abridged>,
+    one_round: OneRound,
     /// The last `pipeline` slots that this replica prepared.
     prepared: BTreeMap<Seq, Prepared>,
     /// What was delivered since the checkpoint before the stable one, for replicas that missed it.
@@ -109,3 +116,6 @@ impl Pbft {
         out.broadcast(self.genesis.agreement_keys(), self.me, message);
     }
 }
+
+#[cfg(all(test, feature = "canary"))]
+mod tests;

@@ -6,45 +6,14 @@ use std::time::Duration;
 use prost::Message;
 use spider_proto::{NewView, Signed, consensus};
 
+use super::plan::Plan;
 use super::view_change::{Ballot, Collected};
 use super::{Pbft, Phase};
 use crate::blackbox::BlackBox;
 use crate::canary::Canary;
-use crate::crypto::{Digest, Domain};
-use crate::genesis::Genesis;
+use crate::crypto::Domain;
 use crate::outbox::{Offence, Outbox, detach_message};
-use crate::types::{ReplicaIndex, Seq, View};
-
-/// What a view inherits. Every replica derives the same from the `NewView`'s ballots.
-#[derive(Clone, Debug, Default)]
-pub(super) struct Plan {
-    /// Everything up to here is decided, and f+1 correct replicas can supply it or a later checkpoint.
-    pub floor: Seq,
-    /// The slots after it that may be decided: each with the value prepared in the highest view, or an empty batch.
-    pub digests: BTreeMap<Seq, Digest>,
-    pub epochs: BTreeMap<ReplicaIndex, u64>,
-}
-
-impl Plan {
-    pub fn derive(ballots: &[Ballot], genesis: &Genesis) -> Self {
-        let highest = ballots.iter().flat_map(|ballot| ballot.prepared.keys().copied()).max().unwrap_or_default();
-        let least = highest.back(genesis.parameters().pipeline).max(genesis.first_seq().back(1));
-        let floor = ballots.iter().map(|ballot| ballot.stable).fold(least, Seq::max);
-        let value = |seq| {
-            let choices = ballots.iter().filter_map(|ballot| ballot.prepared.get(&seq));
-            (seq, choices.max_by_key(|choice| choice.view).map_or(Digest::of(&[]), |choice| choice.digest))
-        };
-        Self {
-            floor,
-            digests: (floor.0..highest.0).map(|before| value(Seq(before + 1))).collect(),
-            epochs: ballots.iter().map(|ballot| (ballot.replica, ballot.epoch)).collect(),
-        }
-    }
-
-    pub fn last(&self) -> Seq {
-        self.floor + self.digests.len() as u64
-    }
-}
+use crate::types::{ReplicaIndex, View};
 
 /// The view and its ballots, with no signature checked.
 pub(super) fn parse_new_view(signed: &Signed, replicas: usize) -> Option<(View, Vec<Ballot>)> {
@@ -58,7 +27,7 @@ impl Pbft {
         if self.is_active() || self.view_leader() != self.me || !self.is_voting() || self.suspicion.resigned {
             return;
         }
-        let counts = |Collected { ballot, batches }: &&Collected| {
+        let counts = |Collected { ballot, batches, .. }: &&Collected| {
             ballot.view == self.view
                 && ballot.epoch >= self.epochs[ballot.replica]
                 && ballot.prepared.keys().all(|seq| *seq <= self.stable || batches.contains_key(seq))
@@ -69,6 +38,9 @@ impl Pbft {
             return;
         }
         let Some(ballots) = self.without_rejoiners(now, ballots) else { return };
+        if !self.has_planned_batches(&ballots, out) {
+            return;
+        }
         let view_changes = ballots.iter().map(|ballot| ballot.signed.clone()).collect();
         let new_view = self.signer.seal(Domain::NewView, &NewView { view: self.view.0, view_changes });
         self.broadcast(consensus::Kind::NewView(new_view.clone()), out);
@@ -151,7 +123,7 @@ impl Pbft {
             if seq <= self.delivered && self.decided.get(&seq).is_none_or(|decided| decided.digest != digest) {
                 self.next = seq + 1;
             } else {
-                self.propose_at(seq, payload, out);
+                self.propose_at(seq, payload, None, out);
             }
         }
     }

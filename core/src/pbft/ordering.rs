@@ -1,5 +1,7 @@
 //! The normal case: propose, prepare, commit, deliver.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use spider_proto::{Certificate, Decision, Prepare, Proposal, Signature, Vote, consensus, record};
 
@@ -9,7 +11,7 @@ use crate::blackbox::{BlackBox, Candidate, Opening, Verdict};
 use crate::crypto::{Digest, Domain, SIGNATURE_BYTES, encode};
 use crate::limits::{MAX_BATCH_BYTES, MIB};
 use crate::outbox::{Offence, Outbox, detach};
-use crate::types::{Now, ReplicaIndex, Seq};
+use crate::types::{Now, ReplicaIndex, Seq, View};
 
 /// Proposals beyond the pipeline that a lagging follower keeps.
 const MAX_EARLY_BYTES: usize = 16 * MIB;
@@ -27,10 +29,10 @@ impl Pbft {
         self.is_voting() && self.leader() == Some(self.me)
     }
 
-    pub(super) fn propose_at(&mut self, seq: Seq, payload: Payload, out: &mut Outbox) {
+    pub(super) fn propose_at(&mut self, seq: Seq, payload: Payload, abridged: Option<Bytes>, out: &mut Outbox) {
         self.next = seq + 1;
         self.slots.entry(seq).or_default().proposed = Some(Proposed { payload, arrived_ms: 0, stance: Stance::Open });
-        self.prepare(seq, out);
+        self.prepare(seq, abridged, out);
     }
 
     /// The slot, if votes on it can still matter.
@@ -51,7 +53,23 @@ impl Pbft {
         if from != self.view_leader() {
             return Err(Offence::Unexpected);
         }
-        let payload = Payload::new(detach(&proposal.batch));
+        if !proposal.digest.is_empty() {
+            return self.on_abridged(now, proposal);
+        }
+        self.take_proposal(now, seq, Payload::new(detach(&proposal.batch)), &proposal.signature)
+    }
+
+    /// It is the current view's leader's.
+    pub(super) fn take_proposal(
+        &mut self,
+        now: Now,
+        seq: Seq,
+        payload: Payload,
+        signature: &[u8],
+    ) -> Result<(), Offence> {
+        let (Phase::Active { plan, .. }, view, leader) = (&self.phase, self.view, self.view_leader()) else {
+            return Ok(());
+        };
         if plan.digests.get(&seq).is_some_and(|planned| *planned != payload.digest) {
             return Err(Offence::InvalidBatch);
         }
@@ -63,7 +81,7 @@ impl Pbft {
             return Err(Offence::Equivocation);
         }
         let choice = Choice { view, digest: payload.digest };
-        slot.add_prepare(from, PrepareVote { choice, signature: detach(&proposal.signature), checked: false });
+        slot.add_prepare(leader, PrepareVote { choice, signature: detach(signature), checked: false });
         slot.proposed.get_or_insert(Proposed { payload, arrived_ms: now.wall_ms, stance: Stance::Open });
         Ok(())
     }
@@ -73,25 +91,29 @@ impl Pbft {
         early.filter_map(|(_, slot)| slot.proposed.as_ref()).map(|proposed| proposed.payload.batch.len()).sum()
     }
 
-    pub(super) fn on_prepare(&mut self, from: ReplicaIndex, prepare: Prepare) -> Result<(), Offence> {
+    pub(super) fn on_prepare(&mut self, now: Duration, from: ReplicaIndex, prepare: Prepare) -> Result<(), Offence> {
         let vote = prepare.vote.filter(|_| prepare.signature.len() == SIGNATURE_BYTES).ok_or(Offence::Malformed)?;
         let (seq, choice) = Choice::parse(&vote)?;
         if let Some(slot) = self.open_slot(seq) {
             slot.add_prepare(from, PrepareVote { choice, signature: detach(&prepare.signature), checked: false });
+            let quorum_at = slot.quorum_at;
+            self.one_round.on_accept(now, from, quorum_at);
         }
         Ok(())
     }
 
-    pub(super) fn on_commit(&mut self, from: ReplicaIndex, vote: &Vote) -> Result<(), Offence> {
+    pub(super) fn on_commit(&mut self, from: ReplicaIndex, vote: &Vote, out: &mut Outbox) -> Result<(), Offence> {
         let (seq, choice) = Choice::parse(vote)?;
         if let Some(slot) = self.open_slot(seq) {
             slot.add_commit(from, choice);
+            self.answer_commits(seq, out);
         }
         Ok(())
     }
 
     /// Votes within the pipeline. A delivered slot needs this replica's vote only if another is stuck on it.
-    pub(super) fn vote(&mut self, judge: &mut dyn FnMut(Candidate<'_>) -> Verdict, out: &mut Outbox) {
+    pub(super) fn vote(&mut self, now: Duration, judge: &mut dyn FnMut(Candidate<'_>) -> Verdict, out: &mut Outbox) {
+        self.one_round.wake_at = Duration::MAX;
         let Phase::Active { plan, .. } = &self.phase else { return };
         let is_needed =
             std::mem::take(&mut self.catch_up.peer_is_stuck) || plan.last() + 1 > self.delivered.back(self.pipeline());
@@ -102,7 +124,7 @@ impl Pbft {
                 self.consider(seq, judge, out);
             }
             if self.stance(seq) == Some(Stance::Prepared) {
-                self.commit(seq, out);
+                self.commit(now, seq, out);
             }
         }
     }
@@ -117,6 +139,8 @@ impl Pbft {
         let verdict = if seq <= self.delivered {
             let is_decided = self.decided.get(&seq).is_some_and(|decided| decided.digest == payload.digest);
             if is_decided { Verdict::Accept } else { Verdict::Later }
+        } else if slot.learned.as_ref().is_some_and(|learned| learned.digest != payload.digest) {
+            Verdict::Later
         } else if plan.digests.contains_key(&seq) {
             Verdict::Accept
         } else {
@@ -125,7 +149,7 @@ impl Pbft {
             judge(Candidate { seq, batch: &payload.batch, arrived_ms })
         };
         match verdict {
-            Verdict::Accept => self.prepare(seq, out),
+            Verdict::Accept => self.prepare(seq, None, out),
             Verdict::Later => {}
             Verdict::Invalid => {
                 slot.proposed.iter_mut().for_each(|proposed| proposed.stance = Stance::Refused);
@@ -134,29 +158,40 @@ impl Pbft {
         }
     }
 
-    fn prepare(&mut self, seq: Seq, out: &mut Outbox) {
+    fn prepare(&mut self, seq: Seq, abridged: Option<Bytes>, out: &mut Outbox) {
+        let pipeline = self.pipeline();
         let Some(slot) = self.slots.get_mut(&seq) else { return };
         let Some(proposed) = &mut slot.proposed else { return };
         proposed.stance = Stance::Prepared;
-        let choice = Choice { view: self.view, digest: proposed.payload.digest };
+        let (payload, view) = (proposed.payload.clone(), self.view);
+        let choice = Choice { view, digest: payload.digest };
         let signature = self.signer.sign(Domain::Prepare, &encode(&choice.vote(seq)));
-        let batch = proposed.payload.batch.clone();
-        let accepted = Proposal { view: self.view.0, seq: seq.0, batch, signature: signature.clone() };
+        let accepted = proposal(view, seq, payload.batch.clone(), signature.clone());
         slot.prepares.insert(self.me, PrepareVote { choice, signature, checked: true });
-        self.journal.record(seq, record::Kind::Accepted(accepted));
-        for vote in self.own_votes(seq) {
-            self.broadcast(vote, out);
+        match abridged.map(|batch| Proposal { batch, digest: choice.digest.to_bytes(), ..accepted.clone() }) {
+            Some(abridged) => self.broadcast(consensus::Kind::Proposal(abridged), out),
+            None => self.own_votes(seq).into_iter().for_each(|vote| self.broadcast(vote, out)),
+        }
+        if seq >= self.one_round.first {
+            self.one_round.keep(seq, view, payload, pipeline);
+            self.journal.record(seq, record::Kind::AcceptedDecisively(accepted));
+        } else {
+            self.journal.record(seq, record::Kind::Accepted(accepted));
         }
     }
 
-    fn commit(&mut self, seq: Seq, out: &mut Outbox) {
-        let (quorums, keys) = (self.genesis.quorums(), self.genesis.agreement_keys());
-        let Some(slot) = self.slots.get_mut(&seq) else { return };
+    fn commit(&mut self, now: Duration, seq: Seq, out: &mut Outbox) {
+        let Some(slot) = self.slots.get(&seq).filter(|slot| !slot.has_committed(self.me, self.view)) else { return };
         let Some(payload) = slot.proposed.as_ref().map(|proposed| proposed.payload.clone()) else { return };
         let choice = Choice { view: self.view, digest: payload.digest };
-        if !quorums.is_quorum(slot.preparers(choice)) {
+        if self.unanimous(seq).is_some() {
+            return self.answer_commits(seq, out);
+        }
+        if !self.genesis.quorums().is_quorum(slot.preparers(choice)) || self.holds_commit(now, seq, choice) {
             return;
         }
+        let (quorums, keys) = (self.genesis.quorums(), self.genesis.agreement_keys());
+        let Some(slot) = self.slots.get_mut(&seq) else { return };
         let body = encode(&choice.vote(seq));
         let others: Vec<_> = slot.preparers(choice).filter(|replica| *replica != self.me).collect();
         let mut signatures = Vec::new();
@@ -198,24 +233,25 @@ impl Pbft {
         let Some((own, proposed)) = own.zip(slot.proposed.as_ref()) else { return Vec::new() };
         let (signature, batch) = (own.signature.clone(), proposed.payload.batch.clone());
         let mut votes = vec![if self.view_leader() == self.me {
-            consensus::Kind::Proposal(Proposal { view: self.view.0, seq: seq.0, batch, signature })
+            consensus::Kind::Proposal(proposal(self.view, seq, batch, signature))
         } else {
             consensus::Kind::Prepare(Prepare { vote: Some(own.choice.vote(seq)), signature })
         }];
-        if proposed.stance == Stance::Committed {
-            votes.push(consensus::Kind::Commit(own.choice.vote(seq)));
-        }
+        let commit = slot.commits.get(&self.me).filter(|commit| commit.view == self.view);
+        votes.extend(commit.map(|commit| consensus::Kind::Commit(commit.vote(seq))));
         votes
     }
 
     pub(super) fn take_decided(&mut self) -> Option<(Seq, Bytes)> {
         let seq = Some(self.delivered + 1).filter(|seq| *seq <= self.last)?;
+        let unanimous = self.unanimous(seq);
         let slot = self.slots.get_mut(&seq)?;
         let payload = slot.learned.take().or_else(|| {
-            let digest = slot.committed(self.genesis.quorums())?;
+            let digest = unanimous.or_else(|| slot.committed(self.genesis.quorums()))?;
             let proposed = slot.proposed.as_ref().map(|proposed| &proposed.payload);
             let prepared = self.prepared.get(&seq).map(|prepared| &prepared.payload);
-            proposed.into_iter().chain(prepared).find(|payload| payload.digest == digest).cloned()
+            let accepted = self.one_round.accepts.get(&seq).map(|(_, payload)| payload);
+            proposed.into_iter().chain(prepared).chain(accepted).find(|payload| payload.digest == digest).cloned()
         })?;
         let batch = (!slot.has_logged(payload.digest)).then(|| payload.batch.clone());
         self.journal
@@ -227,4 +263,8 @@ impl Pbft {
         }
         Some((seq, payload.batch))
     }
+}
+
+fn proposal(view: View, seq: Seq, batch: Bytes, signature: Bytes) -> Proposal {
+    Proposal { view: view.0, seq: seq.0, batch, signature, digest: Bytes::new() }
 }

@@ -8,11 +8,14 @@ use spider_proto::{Certificate, Promise, Proposal, Record, Standing, Vote, recor
 
 use super::catch_up::CatchUp;
 use super::journal::Journal;
-use super::new_view::{Plan, parse_new_view};
+use super::new_view::parse_new_view;
+use super::one_round::OneRound;
+use super::plan::Plan;
 use super::slot::{Choice, Payload, PrepareVote, Prepared, Proposed, Stance};
 use super::suspicion::Suspicion;
 use super::{Pbft, Phase};
 use crate::blackbox::BlackBox;
+use crate::canary::Canary;
 use crate::crypto::{Digest, Signer};
 use crate::genesis::Genesis;
 use crate::outbox::Outbox;
@@ -52,6 +55,8 @@ impl Pbft {
             stable: genesis.first_seq().back(1),
             stable_certificate: None,
             slots: BTreeMap::new(),
+            abridged: BTreeMap::new(),
+            one_round: OneRound::new(replicas),
             prepared: BTreeMap::new(),
             decided: BTreeMap::new(),
             standings: vec![Standing::default(); replicas],
@@ -71,13 +76,18 @@ impl Pbft {
         let mut batches = Batches::new();
         let (mut accepted, mut prepared) = (Vec::new(), Vec::new());
         for record in records {
-            match decode_stored::<Record>("a record of the log", record)?
-                .kind
-                .ok_or_else(|| damaged("an unknown record"))?
-            {
+            let kind = decode_stored::<Record>("a record of the log", record)?.kind;
+            let is_decisive = matches!(kind, Some(record::Kind::AcceptedDecisively(_)));
+            match kind.ok_or_else(|| damaged("an unknown record"))? {
                 record::Kind::Promise(promise) => self.recover_promise(promise)?,
-                record::Kind::Accepted(proposal) if Seq(proposal.seq) > self.stable => {
+                record::Kind::Accepted(proposal) | record::Kind::AcceptedDecisively(proposal)
+                    if Seq(proposal.seq) > self.stable =>
+                {
                     let payload = Payload::new(proposal.batch.clone());
+                    if is_decisive && !Canary::AcceptsDieWithRestart.is_loose() {
+                        let pipeline = self.pipeline();
+                        self.one_round.keep(Seq(proposal.seq), View(proposal.view), payload.clone(), pipeline);
+                    }
                     batches.insert((Seq(proposal.seq), payload.digest), payload.clone());
                     accepted.push((proposal, payload));
                 }
@@ -88,7 +98,10 @@ impl Pbft {
                     let payload = decision.batch.map(Payload::new).or_else(logged);
                     self.decided.insert(seq, payload.ok_or_else(|| damaged("a decision without its batch"))?);
                 }
-                record::Kind::Accepted(_) | record::Kind::Decided(_) | record::Kind::Candidacy(_) => {}
+                record::Kind::Accepted(_)
+                | record::Kind::AcceptedDecisively(_)
+                | record::Kind::Decided(_)
+                | record::Kind::Candidacy(_) => {}
             }
         }
         accepted.into_iter().for_each(|(proposal, payload)| self.recover_accepted(proposal, payload));

@@ -1,6 +1,7 @@
 //! What a replica knows of one sequence number.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use bytes::Bytes;
 use spider_proto::{Certificate, Vote};
@@ -78,6 +79,8 @@ pub(super) struct Slot {
     pub proposed: Option<Proposed>,
     pub prepares: BTreeMap<ReplicaIndex, PrepareVote>,
     pub commits: BTreeMap<ReplicaIndex, Choice>,
+    /// When the current view's proposal first had a quorum's accepts.
+    pub quorum_at: Option<Duration>,
     /// What other replicas say they delivered, and the batch once f+1 say the same.
     pub claims: BTreeMap<ReplicaIndex, Digest>,
     pub learned: Option<Payload>,
@@ -98,6 +101,10 @@ impl Slot {
 
     pub fn preparers(&self, choice: Choice) -> impl Iterator<Item = ReplicaIndex> {
         self.prepares.iter().filter(move |(_, vote)| vote.choice == choice).map(|(replica, _)| *replica)
+    }
+
+    pub fn has_committed(&self, replica: ReplicaIndex, view: View) -> bool {
+        self.commits.get(&replica).is_some_and(|commit| commit.view == view)
     }
 
     /// The value that a quorum has committed in one view, whichever that is.

@@ -1,11 +1,15 @@
 //! Leaving a view, and the next leader's collection of `ViewChange`s.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use prost::Message;
-use spider_proto::{Certificate, CheckpointClaim, Promise, Signed, SlotBatch, ViewChange, Vote, consensus, record};
+use spider_proto::{
+    Accepts, Certificate, CheckpointClaim, Promise, Signed, SlotBatch, ViewChange, Vote, consensus, record,
+};
 
+use super::one_round::CARRIED_PIPELINES;
+use super::plan::Plan;
 use super::slot::{Choice, Payload};
 use super::{Pbft, Phase};
 use crate::crypto::{Digest, Domain, Verified, encode};
@@ -14,8 +18,10 @@ use crate::node::Peer;
 use crate::outbox::{Offence, Outbox, detach, detach_message};
 use crate::types::{GroupId, ReplicaIndex, Seq, View};
 
-/// Enough for 64 certificates of 31 signatures. A `NewView` with 31 of these still fits a message.
+/// Enough for 64 certificates of 31 signatures, and three times as many accepts. A `NewView` with 31 of these still fits a message.
 const MAX_VIEW_CHANGE_BYTES: usize = 160 * KIB;
+
+const MAX_ACCEPTS: usize = 64 * CARRIED_PIPELINES as usize;
 
 /// A `ViewChange`.
 #[derive(Clone, Debug)]
@@ -28,6 +34,8 @@ pub(super) struct Ballot {
     /// The era that signed that checkpoint.
     stable_era: Option<u64>,
     pub prepared: BTreeMap<Seq, Choice>,
+    /// Its last accepts, which are only its own word.
+    pub accepted: BTreeMap<Seq, Choice>,
     certificates: Vec<(Domain, Certificate)>,
 }
 
@@ -51,7 +59,12 @@ impl Ballot {
         let checkpoint = body.checkpoint.map(|certificate| (Domain::Checkpoint, certificate));
         let certificates = body.prepared.into_iter().map(|one| (Domain::Prepare, one)).chain(checkpoint).collect();
         let (replica, epoch, view) = (body.replica as ReplicaIndex, body.epoch, View(body.view));
-        Some(Self { signed, replica, epoch, view, stable, stable_era, prepared, certificates })
+        // Level 1 takes a ballot whatever stands there, so accepts that make no sense are only left out.
+        let accepts = Accepts::decode(signed.body.clone()).unwrap_or_default().last;
+        let accepts =
+            accepts.iter().filter_map(|vote| Choice::parse(vote).ok()).filter(|(_, choice)| choice.view < view);
+        let accepted = accepts.take(MAX_ACCEPTS).collect();
+        Some(Self { signed, replica, epoch, view, stable, stable_era, prepared, accepted, certificates })
     }
 }
 
@@ -59,6 +72,9 @@ impl Ballot {
 pub(super) struct Collected {
     pub ballot: Verified<Ballot>,
     pub batches: BTreeMap<Seq, Payload>,
+    /// The batches behind its accepts that a plan needs: those that it was asked for, and those that it has sent.
+    asked: BTreeSet<Seq>,
+    accepted: BTreeMap<Seq, Payload>,
 }
 
 /// Each replica's newest ballot for a view that this one leads.
@@ -74,7 +90,8 @@ impl Pbft {
             let prepared = self.prepared.values().map(|prepared| prepared.certificate.clone()).collect();
             let checkpoint = self.stable_certificate.clone();
             let body = ViewChange { replica: self.me as u32, epoch, view: view.0, checkpoint, prepared };
-            self.signer.seal(Domain::ViewChange, &body)
+            let body = [body.encode_to_vec(), self.one_round.for_ballot().encode_to_vec()].concat();
+            Signed { signature: self.signer.sign(Domain::ViewChange, &body), body: body.into() }
         });
         self.phase = Phase::Changing { view_change };
         self.record_promise();
@@ -84,7 +101,7 @@ impl Pbft {
     pub(super) fn leave_view(&mut self, next: View) {
         self.view = next;
         self.view_changes += 1;
-        self.slots.values_mut().for_each(|slot| slot.proposed = None);
+        self.slots.values_mut().for_each(|slot| (slot.proposed, slot.quorum_at) = (None, None));
         self.ballots.retain(|_, collected| collected.ballot.view >= next);
     }
 
@@ -160,13 +177,35 @@ impl Pbft {
                 out.send(self.key(ballot.replica), consensus::Kind::FetchBatch(choice.vote(seq)));
             }
         }
-        self.ballots.insert(ballot.replica, Collected { ballot, batches });
+        let accepted = self.ballots.remove(&ballot.replica).map(|earlier| earlier.accepted).unwrap_or_default();
+        let accepted = accepted.into_iter().filter(|(seq, _)| ballot.accepted.contains_key(seq)).collect();
+        self.ballots.insert(ballot.replica, Collected { ballot, batches, asked: BTreeSet::new(), accepted });
+    }
+
+    /// Asks for the batches that only accepts stand behind. Of the f+1 who name one, a correct replica has it.
+    pub(super) fn has_planned_batches(&mut self, ballots: &[Ballot], out: &mut Outbox) -> bool {
+        let mut missing = Plan::derive(ballots, &self.genesis).digests;
+        missing.retain(|seq, digest| *seq > self.stable && self.find_batch(*seq, *digest).is_none());
+        for Collected { ballot, asked, .. } in self.ballots.values_mut() {
+            for (&seq, choice) in
+                ballot.accepted.iter().filter(|(seq, choice)| missing.get(seq) == Some(&choice.digest))
+            {
+                if asked.insert(seq) {
+                    out.send(
+                        self.genesis.agreement_keys()[ballot.replica],
+                        consensus::Kind::FetchBatch(choice.vote(seq)),
+                    );
+                }
+            }
+        }
+        missing.is_empty()
     }
 
     pub(super) fn find_batch(&self, seq: Seq, digest: Digest) -> Option<Payload> {
-        let collected = self.ballots.values().filter_map(|collected| collected.batches.get(&seq));
-        let own = [self.prepared.get(&seq).map(|prepared| &prepared.payload), self.decided.get(&seq)];
         let empty = Payload::new(encode(&spider_proto::Batch::default()));
+        let collected = self.ballots.values().flat_map(|one| [one.batches.get(&seq), one.accepted.get(&seq)]).flatten();
+        let accepted = self.one_round.accepts.get(&seq).map(|(_, payload)| payload);
+        let own = [self.prepared.get(&seq).map(|prepared| &prepared.payload), self.decided.get(&seq), accepted];
         own.into_iter().flatten().chain(collected).chain([&empty]).find(|payload| payload.digest == digest).cloned()
     }
 
@@ -183,11 +222,14 @@ impl Pbft {
             return Err(Offence::Malformed);
         }
         let (seq, payload) = (Seq(fetched.seq), Payload::new(detach(&fetched.batch)));
-        if let Some(Collected { ballot, batches }) = self.ballots.get_mut(&from)
-            && ballot.prepared.get(&seq).is_some_and(|choice| choice.digest == payload.digest)
-        {
-            batches.insert(seq, payload);
+        if let Some(Collected { ballot, batches, asked, accepted }) = self.ballots.get_mut(&from) {
+            let is_it = |choice: &Choice| choice.digest == payload.digest;
+            if ballot.prepared.get(&seq).is_some_and(is_it) {
+                batches.insert(seq, payload.clone());
+            } else if asked.contains(&seq) && ballot.accepted.get(&seq).is_some_and(is_it) {
+                accepted.insert(seq, payload.clone());
+            }
         }
-        Ok(())
+        if from == self.view_leader() { self.complete_abridged(seq, &payload) } else { Ok(()) }
     }
 }

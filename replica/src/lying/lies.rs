@@ -23,6 +23,12 @@ pub struct Lies {
     /// It holds every request for this long.
     pub dawdle: Option<Duration>,
     pub rejoin: bool,
+    /// It vouches for large messages on its channels, and hands over none.
+    pub payloads: bool,
+    /// It says that it has voted on every slot there is.
+    pub reports: bool,
+    /// It shows each accept to one member only.
+    pub accepts: bool,
     /// How far its wall clock is ahead.
     pub clock_ms: i64,
 }
@@ -39,10 +45,13 @@ impl FromStr for Lies {
                 ("support", None) => lies.support = true,
                 ("censor", None) => lies.censor = true,
                 ("rejoin", None) => lies.rejoin = true,
+                ("payloads", None) => lies.payloads = true,
+                ("reports", None) => lies.reports = true,
+                ("accepts", None) => lies.accepts = true,
                 ("dawdle", Some(Ok(ms @ 0..))) => lies.dawdle = Some(Duration::from_millis(ms.unsigned_abs())),
                 ("clock", Some(Ok(ms))) => lies.clock_ms = ms,
                 _ => {
-                    let known = "replies, checkpoints, support, censor, rejoin, dawdle=MS and clock=MS";
+                    let known = "replies, checkpoints, support, censor, rejoin, payloads, reports, accepts, dawdle=MS and clock=MS";
                     return Err(format!("{LIST} takes {known}, not {lie:?}"));
                 }
             }

@@ -16,13 +16,17 @@ use spider_core::types::Now;
 use spider_net::Network;
 use spider_net::config::ConfigError;
 use spider_proto::message::Kind;
-use spider_proto::{Answer, Certificate, CheckpointClaim, Consensus, Message, Outcome, Reply, consensus, outcome};
+use spider_proto::{
+    Answer, Certificate, Channel, CheckpointClaim, Consensus, Message, Outcome, Reply, Voucher, channel, consensus,
+    outcome,
+};
 
 use self::lies::Orders;
 use self::rejoiner::Rejoiner;
 
 /// A censor leaves a follower out of so many batches in a row, which is more than a pipeline.
 const BATCHES_LEFT_OUT: u64 = 12;
+const LARGE_BYTES: usize = 2048;
 
 #[derive(Clone)]
 pub struct Liar {
@@ -90,6 +94,21 @@ impl Liar {
         self.observe(now, &envelope.message);
         let lies = self.orders.lies;
         match &mut envelope.message.kind {
+            Some(Kind::Answer(Answer { digest, .. })) if lies.replies && !digest.is_empty() => {
+                *digest = Digest::of(digest).to_bytes();
+            }
+            Some(Kind::Reach(report)) if lies.reports => report.seq = u64::MAX,
+            Some(
+                Kind::RequestChannel(Channel { kind: Some(channel::Kind::Send(send)), .. })
+                | Kind::CommitChannel(Channel { kind: Some(channel::Kind::Send(send)), .. }),
+            ) if lies.payloads && send.message.len() >= LARGE_BYTES => {
+                let message = std::mem::take(&mut send.message);
+                send.voucher = Some(Voucher { digest: Digest::of(&message).to_bytes(), length: message.len() as u64 });
+            }
+            Some(Kind::Consensus(Consensus { kind: Some(consensus::Kind::Prepare(prepare)) })) if lies.accepts => {
+                let shown = self.members[prepare.vote.as_ref()?.seq as usize % self.members.len()];
+                return (envelope.to == Peer::Replica(shown)).then_some(envelope);
+            }
             Some(
                 Kind::Reply(Reply { outcome: Some(outcome), .. }) | Kind::Answer(Answer { outcome: Some(outcome), .. }),
             ) if lies.replies => {

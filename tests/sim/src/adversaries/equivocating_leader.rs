@@ -33,9 +33,9 @@ impl EquivocatingLeader {
     fn invent(&mut self, cx: &Context<'_>, proposal: &Proposal) -> (Vote, Bytes) {
         let (mut view, mut seq, mut batch) = (proposal.view, proposal.seq, batch_of(proposal));
         match self.field {
-            Field::View => view += cx.genesis.quorums().size() as u64,
-            Field::Seq => seq += 1,
-            Field::Request if batch.entries.is_empty() => batch.time_ms += 1,
+            Field::View => view = view.wrapping_add(cx.genesis.quorums().size() as u64),
+            Field::Seq => seq = seq.wrapping_add(1),
+            Field::Request if batch.entries.is_empty() => batch.time_ms ^= 1,
             Field::Request => drop(batch.entries.remove(0)),
         }
         let batch = encode(&batch);

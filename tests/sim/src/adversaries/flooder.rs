@@ -4,7 +4,9 @@ use bytes::Bytes;
 use prost::Message as _;
 use spider_core::crypto::{Digest, Domain, encode};
 use spider_core::node::Peer;
-use spider_core::proto::{Batch, Certificate, Channel, CheckpointClaim, Chunk, Hello, Mark, Message, Move, Progress};
+use spider_core::proto::{
+    Batch, Certificate, Channel, CheckpointClaim, Chunk, Hello, Mark, Message, Move, Progress, StrongQuery,
+};
 use spider_core::proto::{Query, Request, Send, SendClaim, Share, Signed, SlotBatch, ViewChange};
 use spider_core::proto::{channel, consensus, entry, message};
 use spider_core::types::{Interval, Seq, SessionId};
@@ -59,12 +61,13 @@ impl Flooder {
         if cx.role == Role::Client {
             return match cx.dice.index(3) {
                 0 => message::Kind::Request(request(cx)),
-                1 => message::Kind::Query(Query {
-                    id: position,
-                    floor: u64::MAX,
-                    pinned: false,
-                    operations: vec![payload],
-                }),
+                1 => {
+                    let query = Query { id: position, floor: u64::MAX, operations: vec![payload], ..Query::default() };
+                    match view % 2 {
+                        0 => message::Kind::Query(query),
+                        _ => message::Kind::StrongQuery(StrongQuery { query: Some(query), instance: view }),
+                    }
+                }
                 _ => message::Kind::Hello(Hello { instance: view, ..Hello::default() }),
             }
             .into();
@@ -120,7 +123,7 @@ impl Flooder {
                 let SendClaim { subchannel, digest, .. } = claim;
                 channel::Kind::Share(Share { subchannel, position, digest, signature, retry: true })
             }
-            _ => channel::Kind::Send(Send { subchannel, position, message, start: 1, signatures: Vec::new() }),
+            _ => channel::Kind::Send(Send { subchannel, position, message, start: 1, ..Send::default() }),
         };
         let is_commit = is_agreement != matches!(kind, channel::Kind::Move(_));
         let channel = Channel { group: self.group, kind: Some(kind) };

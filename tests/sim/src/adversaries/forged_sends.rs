@@ -31,7 +31,7 @@ impl Adversary for ForgedSends {
         let is_commit = matches!(message.kind, Some(message::Kind::CommitChannel(_)));
         let forge = |bytes: &Bytes| if is_commit { edited(bytes, run_twice) } else { edited(bytes, repeat_operations) };
         match channel_mut(&mut message) {
-            Some(channel::Kind::Send(send)) => send.message = forge(&send.message),
+            Some(channel::Kind::Send(send)) => (send.message, send.voucher) = (forge(&send.message), None),
             Some(channel::Kind::Share(share)) => share.digest = Digest::of(&share.digest).to_bytes(),
             _ => return cx.send(to, message),
         }

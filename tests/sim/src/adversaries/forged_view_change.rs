@@ -6,7 +6,9 @@ use prost::Message as _;
 use spider_core::crypto::{Digest, Domain, encode};
 use spider_core::node::Peer;
 use spider_core::proto::consensus::Kind;
-use spider_core::proto::{Batch, CheckpointClaim, Message, NewView, Signed, SlotBatch, Standing, ViewChange, Vote};
+use spider_core::proto::{
+    Accepts, Batch, CheckpointClaim, Message, NewView, Signed, SlotBatch, Standing, ViewChange, Vote,
+};
 
 use super::forgery::{batch_of, consensus_of, vote_for};
 use super::{Adversary, Context};
@@ -16,6 +18,7 @@ enum Lie {
     NothingPrepared,
     NothingAtAll,
     LaterCertificates,
+    OtherAccepts,
     FarCheckpoint,
     OtherSender,
 }
@@ -41,10 +44,17 @@ impl ForgedViewChange {
 
     fn forge(&mut self, cx: &mut Context<'_>, signed: &Signed) -> Signed {
         let mut change = ViewChange::decode(signed.body.clone()).unwrap_or_default();
-        let lies =
-            [Lie::NothingPrepared, Lie::NothingAtAll, Lie::LaterCertificates, Lie::FarCheckpoint, Lie::OtherSender];
+        let lies = [
+            Lie::NothingPrepared,
+            Lie::NothingAtAll,
+            Lie::LaterCertificates,
+            Lie::OtherAccepts,
+            Lie::FarCheckpoint,
+            Lie::OtherSender,
+        ];
         match self.only.unwrap_or_else(|| cx.dice.pick(&lies)) {
             Lie::LaterCertificates => self.claim_other_batches(cx, &mut change),
+            Lie::OtherAccepts => return self.claim_other_accepts(cx, signed, &change),
             Lie::NothingPrepared => change.prepared.clear(),
             Lie::NothingAtAll => (change.prepared, change.checkpoint) = (Vec::new(), None),
             Lie::FarCheckpoint => {
@@ -64,6 +74,17 @@ impl ForgedViewChange {
             let vote = vote_for(change.view.saturating_sub(1), seq, &encode(batch));
             *certificate = cx.false_certificate(Domain::Prepare, encode(&vote));
         }
+    }
+
+    fn claim_other_accepts(&mut self, cx: &mut Context<'_>, signed: &Signed, change: &ViewChange) -> Signed {
+        let mut accepts = Accepts::decode(signed.body.clone()).unwrap_or_default();
+        for vote in &mut accepts.last {
+            let seq = vote.seq + cx.dice.pick(&[0, 0, 1, 1000]);
+            let batch = self.invented.entry(seq).or_insert(Batch { time_ms: cx.now.wall_ms, entries: vec![] });
+            *vote = vote_for(change.view.saturating_sub(1), seq, &encode(batch));
+        }
+        let body = [change.encode_to_vec(), accepts.encode_to_vec()].concat();
+        Signed { signature: cx.signer.sign(Domain::ViewChange, &body), body: body.into() }
     }
 
     fn forge_new_view(&mut self, cx: &mut Context<'_>, signed: &Signed) -> Signed {

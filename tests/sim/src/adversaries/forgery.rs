@@ -75,7 +75,7 @@ impl Context<'_> {
 
     pub fn proposal(&self, view: u64, seq: u64, batch: Bytes) -> consensus::Kind {
         let signature = self.signer.sign(Domain::Prepare, &encode(&vote_for(view, seq, &batch)));
-        consensus::Kind::Proposal(Proposal { view, seq, batch, signature })
+        consensus::Kind::Proposal(Proposal { view, seq, batch, signature, digest: Bytes::new() })
     }
 
     pub fn prepare(&self, vote: Vote) -> consensus::Kind {

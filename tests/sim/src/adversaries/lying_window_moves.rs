@@ -19,7 +19,7 @@ impl Adversary for LyingWindowMoves {
             Kind::Progress(progress) => progress.marks.iter_mut().for_each(|mark| bend(&mut mark.position)),
             Kind::Send(send) if send.position % 2 == 0 => bend(&mut send.start),
             Kind::Send(send) => *kind = Kind::Skip(Mark { subchannel: send.subchannel.clone(), position: u64::MAX }),
-            Kind::Share(_) | Kind::Select(_) => return cx.send(to, message),
+            Kind::Share(_) | Kind::Select(_) | Kind::Want(_) => return cx.send(to, message),
         }
         cx.lie(to, message);
     }

@@ -5,6 +5,7 @@ mod censoring_leader;
 mod dawdler;
 mod equivocating_leader;
 mod excluding_leader;
+mod false_carrier;
 mod false_witness;
 mod flooder;
 mod forged_checkpoint;
@@ -15,6 +16,7 @@ mod garbler;
 mod lying_window_moves;
 mod mix;
 mod padding_client;
+mod partial_accept;
 mod rejoiner;
 mod replaying_leader;
 mod revenant;
@@ -22,6 +24,7 @@ mod rotating_censor;
 mod silent_collector;
 mod slow_clock;
 mod slow_leader;
+mod stale_reads;
 mod time_warping_leader;
 mod twins;
 mod two_faced_client;
@@ -34,6 +37,7 @@ pub use censoring_leader::CensoringLeader;
 pub use dawdler::{Dawdler, Delay};
 pub use equivocating_leader::{EquivocatingLeader, Field};
 pub use excluding_leader::ExcludingLeader;
+pub use false_carrier::FalseCarrier;
 pub use false_witness::FalseWitness;
 pub use flooder::Flooder;
 pub use forged_checkpoint::ForgedCheckpoint;
@@ -44,6 +48,7 @@ pub use garbler::Garbler;
 pub use lying_window_moves::LyingWindowMoves;
 pub use mix::{Cue, Mix, Repertoire};
 pub use padding_client::PaddingClient;
+pub use partial_accept::PartialAccept;
 pub use rejoiner::Rejoiner;
 pub use replaying_leader::ReplayingLeader;
 pub use revenant::Revenant;
@@ -56,6 +61,7 @@ use spider_core::genesis::Genesis;
 use spider_core::node::{Envelope, Peer};
 use spider_core::proto::Message;
 use spider_core::types::Now;
+pub use stale_reads::StaleReads;
 pub use time_warping_leader::TimeWarpingLeader;
 pub use twins::Twins;
 pub use two_faced_client::TwoFacedClient;
@@ -145,6 +151,7 @@ pub const AGAINST_AGREEMENT: &[(&str, Recruit)] = &[
     ("slow leader", |dice| Box::new(SlowLeader { percent_of_timeout: dice.within(10..150) })),
     ("replaying leader", |_| Box::<ReplayingLeader>::default()),
     ("time-warping leader", |dice| Box::new(TimeWarpingLeader { percent_of_bound: dice.pick(&[45, 95, 100_000]) })),
+    ("partial accept", |_| Box::new(PartialAccept)),
     ("revenant", |_| Box::<Revenant>::default()),
     ("forged view change", |_| Box::<ForgedViewChange>::default()),
 ];
@@ -155,6 +162,10 @@ pub const AGAINST_ANY_GROUP: &[(&str, Recruit)] = &[
     ("false witness", |_| Box::new(FalseWitness)),
     ("forged checkpoint", |_| Box::new(ForgedCheckpoint)),
     ("forged sends", |_| Box::new(ForgedSends)),
+    ("false carrier", |dice| {
+        Box::new(dice.pick(&[FalseCarrier::Withholds, FalseCarrier::WrongDigests, FalseCarrier::Swaps]))
+    }),
+    ("stale reads", |dice| Box::new(StaleReads { report: dice.pick(&[0, 0, u64::MAX]) })),
     ("lying window moves", |_| Box::new(LyingWindowMoves)),
     ("silent collector", |_| Box::new(SilentCollector)),
     ("flooder", |_| Box::new(Flooder::new(256, 1000))),

@@ -35,7 +35,13 @@ impl Revenant {
         let (last_era, last) = self.forged.insert(to, (era, send.position + LEAD)).unwrap_or_default();
         for position in send.position.max(if last_era == era { last } else { 0 }) + 1..=send.position + LEAD {
             let message = encode(&Execute { seq: position, checkpoint: true, level: 2, ..Execute::default() });
-            let kind = Some(channel::Kind::Send(Send { position, message, signatures: Vec::new(), ..send.clone() }));
+            let kind = Some(channel::Kind::Send(Send {
+                position,
+                message,
+                signatures: Vec::new(),
+                voucher: None,
+                ..send.clone()
+            }));
             cx.lie(to, Kind::CommitChannel(Channel { group, kind }));
         }
     }

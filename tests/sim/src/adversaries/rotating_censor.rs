@@ -63,6 +63,8 @@ impl Adversary for RotatingCensor {
                 term.committers.insert(from);
                 self.propose(cx);
             }
+            // The wrapped replica's batch may be decided with no commit.
+            (_, Some(Kind::Prepare(_)), Some(term)) if term.bursts == 0 => drop(term.committers.insert(from)),
             _ => {}
         }
         CensoringLeader.admit(cx, from, message)

@@ -15,7 +15,7 @@ use crate::world::{NodeId, Role};
 #[derive(Default)]
 pub struct Agreement {
     decisions: BTreeMap<u64, Bytes>,
-    /// By group and position.
+    /// The digests of the commit channels' messages, by group and position.
     commits: BTreeMap<(u64, u64), Bytes>,
     /// The flag tells the agreement group's. All execution groups must have equal digests.
     checkpoints: BTreeMap<(bool, Seq), Digest>,
@@ -53,13 +53,16 @@ impl Agreement {
         }
         if let Some(message::Kind::CommitChannel(Channel { group, kind: Some(channel::Kind::Send(send)) })) =
             &message.kind
-            && *self.commits.entry((*group, send.position)).or_insert_with(|| send.message.clone()) != send.message
         {
-            violation!(Agreement, "{name} sends group {group} a second message for position {}", send.position);
+            let digest =
+                send.voucher.as_ref().map_or_else(|| Digest::of(&send.message).to_bytes(), |it| it.digest.clone());
+            if *self.commits.entry((*group, send.position)).or_insert_with(|| digest.clone()) != digest {
+                violation!(Agreement, "{name} sends group {group} a second message for position {}", send.position);
+            }
         }
     }
 
-    fn decided(&mut self, name: &str, seq: u64, digest: &Bytes) {
+    pub fn decided(&mut self, name: &str, seq: u64, digest: &Bytes) {
         if self.decisions.entry(seq).or_insert_with(|| digest.clone()) != digest {
             violation!(Agreement, "{name} decides a second batch for sequence number {seq}");
         }

@@ -3,10 +3,10 @@
 
 use prost::Message as _;
 use spider_core::level::Level;
-use spider_core::proto::{Channel, Directory, Execute, Message, Stamp, channel, consensus, message};
+use spider_core::proto::{Accepts, Channel, Directory, Execute, Message, Stamp, channel, consensus, message};
 
 use super::violation;
-use crate::adversaries::consensus_of;
+use crate::adversaries::{channel_of, consensus_of};
 
 #[derive(Default)]
 pub struct Levels {
@@ -26,6 +26,12 @@ impl Levels {
         let is_later = match (&message.kind, consensus_of(message)) {
             _ if self.may_rise => false,
             _ if message.era > 0 => true,
+            (Some(message::Kind::StrongQuery(_) | message::Kind::AskReach(_)), _) => true,
+            _ if matches!(channel_of(message), Some(channel::Kind::Send(send)) if send.voucher.is_some()) => true,
+            (_, Some(consensus::Kind::Proposal(proposal))) if !proposal.digest.is_empty() => true,
+            (_, Some(consensus::Kind::ViewChange(ballot))) => {
+                Accepts::decode(ballot.body.clone()) != Ok(Accepts::default())
+            }
             // In later views it may be passing on what a faulty leader wrote.
             (_, Some(consensus::Kind::Proposal(proposal))) if proposal.view == 0 => {
                 Stamp::decode(proposal.batch.clone()) != Ok(Stamp::default())

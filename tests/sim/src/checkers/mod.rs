@@ -90,7 +90,7 @@ impl Checkers {
         self.messages += 1;
         (id, size).hash(&mut self.fingerprint);
         self.agreement.sent(name, message);
-        self.votes.sent(id, name, message);
+        self.votes.sent(id, name, message, &mut self.agreement, self.levels.may_rise);
         self.levels.sent(name, message);
     }
 

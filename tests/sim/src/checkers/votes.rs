@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use prost::Message as _;
 use spider_core::crypto::Digest;
-use spider_core::proto::{Message, Prepare, Record, ViewChange, Vote, consensus, record};
+use spider_core::proto::{Message, Prepare, Proposal, Record, ViewChange, Vote, consensus, record};
 
+use super::agreement::Agreement;
 use super::violation;
 use crate::adversaries::consensus_of;
 use crate::world::NodeId;
@@ -56,7 +57,7 @@ impl Votes {
                 }
                 (voter.synced_view, voter.epoch) = (promise.view, Some(promise.epoch))
             }
-            Some(record::Kind::Accepted(proposal)) => {
+            Some(record::Kind::Accepted(proposal) | record::Kind::AcceptedDecisively(proposal)) => {
                 voter.synced.insert((Phase::Prepare, proposal.view, proposal.seq));
             }
             Some(record::Kind::Prepared(certificate)) => {
@@ -67,19 +68,22 @@ impl Votes {
         }
     }
 
-    pub fn sent(&mut self, id: NodeId, name: &str, message: &Message) {
+    pub fn sent(&mut self, id: NodeId, name: &str, message: &Message, decisions: &mut Agreement, may_answer: bool) {
         let Some(kind) = consensus_of(message) else { return };
         let voter = self.voters.entry((id, message.era)).or_default();
         match kind {
-            consensus::Kind::Proposal(proposal) => {
-                voter.cast(
-                    name,
-                    (Phase::Prepare, proposal.view, proposal.seq),
-                    &Digest::of(&proposal.batch).to_bytes(),
-                );
+            consensus::Kind::Proposal(Proposal { view, seq, batch, digest, .. }) => {
+                let digest = if digest.is_empty() { &Digest::of(batch).to_bytes() } else { digest };
+                voter.cast(name, (Phase::Prepare, *view, *seq), digest);
             }
             consensus::Kind::Prepare(Prepare { vote: Some(vote), .. }) => {
                 voter.cast(name, (Phase::Prepare, vote.view, vote.seq), &vote.digest);
+            }
+            // Without a certificate in the log, a commit may only repeat a decision.
+            consensus::Kind::Commit(vote)
+                if may_answer && !voter.synced.contains(&(Phase::Commit, vote.view, vote.seq)) =>
+            {
+                decisions.decided(name, vote.seq, &vote.digest);
             }
             consensus::Kind::Commit(vote) => voter.cast(name, (Phase::Commit, vote.view, vote.seq), &vote.digest),
             consensus::Kind::ViewChange(signed) => {

@@ -81,7 +81,7 @@ impl Volume {
             KeyValueStore::from_parameters(&genesis.first_parameters().application).expect("the settings are valid");
         let (genesis, application) = (genesis.clone(), Box::new(ProbedApplication { store: kv, probe: probe.clone() }));
         if !is_in_agreement {
-            return execution::open(execution::Setup { genesis, signer, store, application }, now);
+            return execution::open_with_nonce(execution::Setup { genesis, signer, store, application }, nonce, now);
         }
         let log = Box::new(ProbedLog::new(log, probe.clone(), &records));
         agreement::open(agreement::Setup { genesis, signer, store, log, records, application, first_start, nonce }, now)

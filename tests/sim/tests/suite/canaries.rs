@@ -43,3 +43,8 @@ fn the_abuse_of_rejoin_is_caught() {
 fn a_channel_that_delivers_on_f_copies_is_caught() {
     assert_caught(Canary::DeliverOnFCopies, &[Property::ExactlyOnce, Property::EqualDigests]);
 }
+
+#[test]
+fn a_payload_that_is_not_the_one_vouched_for_is_caught() {
+    assert_caught(Canary::VouchersMatchAnything, &[Property::ExactlyOnce, Property::EqualDigests]);
+}

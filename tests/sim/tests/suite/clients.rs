@@ -53,10 +53,17 @@ impl Adversary for BadRequests {
                 Request { operations: Vec::new(), ..request.clone() },
             ];
             let garbage = bytes::Bytes::from_static(b"\xff\xff\xff");
+            // In a session of its own, since a bad signature uses up its counter at the forwarders.
+            let mut session = request.session.to_vec();
+            session[40] ^= 0x80;
+            let aside = Request { session: session.into(), ..request.clone() };
             let unsigned = [
-                Signed { signature: Default::default(), ..good.clone() },
-                Signed { signature: vec![7; 64].into(), ..good.clone() },
-                cx.signer.seal(Domain::Prepare, &request),
+                Signed { signature: Default::default(), body: encode(&aside) },
+                Signed {
+                    signature: vec![7; 64].into(),
+                    body: encode(&Request { counter: aside.counter + 1, ..aside.clone() }),
+                },
+                cx.signer.seal(Domain::Prepare, &Request { counter: aside.counter + 2, ..aside }),
                 Signed { signature: cx.signer.sign(Domain::Request, &garbage), body: garbage },
             ];
             for bad in changed.map(|request| cx.signer.seal(Domain::Request, &request)).into_iter().chain(unsigned) {

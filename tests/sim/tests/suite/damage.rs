@@ -37,8 +37,8 @@ fn running_replicas_find_and_replace_chunks_that_nobody_reads() {
     for groups in SMALL {
         let (mut world, client) = filled(1, groups);
         let replicas = world.replicas();
-        world.rot_chunks(0, 3);
-        world.rot_chunks(*replicas.last().unwrap(), 3);
+        world.rot_chunks(0, 6);
+        world.rot_chunks(*replicas.last().unwrap(), 6);
         let is_clean = |world: &World, id| {
             let chunks = world.files(id).into_iter().filter(|path| path.starts_with("store/chunks/"));
             chunks.count() == world.sound_chunks(id).len()

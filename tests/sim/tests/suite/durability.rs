@@ -130,11 +130,11 @@ fn p24_an_outage_longer_than_every_lease_ends_none() {
             world.insist(client, Operation::Grant(lease));
             world.insist(client, Operation::Put(Key::Leased(lease)));
         }
-        let is_commit = |packet: &spider_sim::Packet| matches!(consensus_in(packet), Some(Kind::Commit(_)));
-        let commits = tap(&mut world, is_commit, move |packet| drop_if(is_commit(packet)));
+        let is_accept = |packet: &spider_sim::Packet| matches!(consensus_in(packet), Some(Kind::Prepare(_)));
+        let accepts = tap(&mut world, is_accept, move |packet| drop_if(is_accept(packet)));
         let prepared = start_put(&mut world, client);
         world.run_for(ms(30));
-        assert!(commits.borrow().len() >= 12 && !world.has_run(prepared));
+        assert!(accepts.borrow().len() >= 9 && !world.has_run(prepared));
 
         // The client dies too, so only the prepared batch can carry its write.
         world.machines().into_iter().for_each(|id| world.cut_power(id));

@@ -36,11 +36,12 @@ impl Adversary for Impatient {
     }
 }
 
-/// Makes a strong read, while every request takes four seconds to reach the agreement group.
+/// Makes a strong read, while no report comes, and every request takes four seconds to reach the agreement group.
 fn read_slowly(world: &mut World, client: NodeId) -> Result<Answer, CallError> {
     let agreement = world.agreement();
     world.intercept(move |packet| match packet.message.kind {
         Some(Kind::RequestChannel(_)) if agreement.contains(&packet.to) => Fate::Hold,
+        Some(Kind::Reach(_)) => Fate::Drop,
         _ => Fate::Pass,
     });
     let (call, mut held) = (world.call(client, Operation::Get(REGISTER), secs(10)), VecDeque::new());
