@@ -79,7 +79,7 @@ thirty_two_bytes!(
     PublicKey
 );
 thirty_two_bytes!(
-    /// A SHA-256 hash.
+    /// A SHA-256 hash, unless it is of something that is neither stored nor signed.
     Digest
 );
 
@@ -88,6 +88,11 @@ impl Digest {
         let mut digest = [0; 32];
         digest.copy_from_slice(ring::digest::digest(&ring::digest::SHA256, bytes).as_ref());
         Self(digest)
+    }
+
+    /// BLAKE3, which is several times faster on large payloads. Stored and signed digests stay SHA-256.
+    pub fn of_payload(bytes: &[u8]) -> Self {
+        Self(blake3::hash(bytes).into())
     }
 }
 

@@ -13,6 +13,9 @@ use crate::types::{Counter, GroupId, SessionId};
 /// Far more requests than a session will ever make, and far from overflow.
 const MAX_COUNTER: u64 = 1 << 62;
 
+/// BLAKE3 is fast only on a long input in one piece, so shorter results are copied together.
+const HASHED_APART_BYTES: usize = 16 * KIB;
+
 /// A well-formed request.
 #[derive(Clone, Debug)]
 pub struct Request {
@@ -62,11 +65,13 @@ pub fn within_limits(operations: &[Bytes]) -> bool {
 
 /// What an answer carries in place of its results. `Answer.digest` has the format.
 pub fn digest_of(results: &proto::Results) -> Digest {
-    let mut hash = ring::digest::Context::new(&ring::digest::SHA256);
-    hash.update(&results.revision.to_be_bytes());
+    let mut parts = results.revision.to_be_bytes().to_vec();
     for result in &results.results {
-        hash.update(&(result.len() as u64).to_be_bytes());
-        hash.update(result);
+        parts.extend((result.len() as u64).to_be_bytes());
+        match result.len() {
+            ..HASHED_APART_BYTES => parts.extend_from_slice(result),
+            _ => parts.extend(Digest::of_payload(result).0),
+        }
     }
-    Digest::parse(hash.finish().as_ref()).expect("a SHA-256 has 32 bytes")
+    Digest::of_payload(&parts)
 }

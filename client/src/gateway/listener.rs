@@ -16,7 +16,8 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, UnixListener, UnixStream};
 
-use super::unvectored::Unvectored;
+use super::socket::ClientSocket;
+use super::throttle::Throttle;
 use super::{Options, Service, grpc};
 use crate::ConfigError;
 
@@ -163,8 +164,15 @@ async fn admit(service: Arc<Service>, stream: impl AsyncRead + AsyncWrite + Unpi
 }
 
 async fn converse(service: Arc<Service>, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, url: Arc<str>) {
-    let mut stopping = service.stopping.subscribe();
-    let route = service_fn(move |request| grpc::route(service.clone(), url.clone(), request).map(Ok::<_, Infallible>));
+    let (mut stopping, throttle) = (service.stopping.subscribe(), Throttle::new(service.calls.clone()));
+    let route = service_fn(move |request| {
+        // It is counted before its task runs, or this connection would be read on meanwhile.
+        let open = service.calls.open();
+        grpc::route(service.clone(), url.clone(), request).map(move |response| {
+            drop(open);
+            Ok::<_, Infallible>(response)
+        })
+    });
     let connection = http2::Builder::new(TokioExecutor::new())
         .timer(TokioTimer::new())
         .keep_alive_interval(Duration::from_secs(120))
@@ -173,7 +181,7 @@ async fn converse(service: Arc<Service>, stream: impl AsyncRead + AsyncWrite + U
         // A client may give up on all its calls at once.
         .max_pending_accept_reset_streams(MAX_STREAMS_PER_CONNECTION as usize)
         .initial_connection_window_size(4 << 20)
-        .serve_connection(TokioIo::new(Unvectored(stream)), route);
+        .serve_connection(TokioIo::new(ClientSocket(stream, throttle)), route);
     let mut connection = std::pin::pin!(connection);
     tokio::select! {
         _ = &mut connection => return,

@@ -11,8 +11,9 @@ mod listener;
 mod maintenance;
 mod monitoring;
 mod outlet;
+mod socket;
+mod throttle;
 mod tls;
-mod unvectored;
 mod watches;
 
 /// etcd's messages, for tests.
@@ -77,6 +78,7 @@ struct Service {
     /// With the revision left out.
     header: etcd::Header,
     monitor: Arc<Monitor>,
+    calls: Arc<throttle::Calls>,
     watches: Arc<Semaphore>,
     stopping: watch::Sender<bool>,
 }
@@ -102,7 +104,8 @@ impl Gateway {
             raft_term: 1,
         };
         let (watches, stopping) = (Arc::new(Semaphore::new(MAX_WATCHES)), watch::Sender::new(false));
-        let service = Service { store: Store::new(client), options, header, monitor, watches, stopping };
+        let service =
+            Service { store: Store::new(client), options, header, monitor, calls: Arc::default(), watches, stopping };
         Ok(Self { listener, service: Arc::new(service), probes })
     }
 

@@ -84,7 +84,9 @@ impl Agreement {
     /// How long the leader may take over an entry that it has been shown, by the strictest measure.
     fn good_time(&self, now: Duration) -> Option<Duration> {
         let steps = STEPS + self.pool.len() / ENTRIES_PER_STEP + self.pool.payload_bytes() / BYTES_PER_STEP;
-        Some(LINGER + self.probes.step(now)? * steps as u32)
+        // A faulty follower can make each of the two batches wait a sync's time for its accept.
+        let holds = if self.ledger.level().has(Rule::OneRound) { 2 * self.probes.sync } else { Duration::ZERO };
+        Some(LINGER + self.probes.step(now)? * steps as u32 + holds)
     }
 
     pub(super) fn judge_pace(&mut self, now: Duration) {

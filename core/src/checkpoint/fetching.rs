@@ -76,7 +76,7 @@ impl Checkpoints {
         store: &mut dyn Store,
         out: &mut Outbox,
     ) {
-        self.pins.expire(now, store);
+        self.pins.flush(now, store);
         self.repair(now, others, store, out);
         let Some(claims) = self.claims.as_ref().filter(|_| !self.installing) else { return };
         if !self.is_stranded() {

@@ -279,7 +279,7 @@ impl Checkpoints {
     }
 
     pub fn on_ask_chunk(
-        &self,
+        &mut self,
         from: Peer,
         digest: &[u8],
         store: &dyn Store,
@@ -288,6 +288,11 @@ impl Checkpoints {
         let digest = Digest::parse(digest).ok_or(Offence::Malformed)?;
         if !out.has_room(from) {
             return Err(Offence::OverLimit.into());
+        }
+        if let Peer::Replica(replica) = from
+            && store.checkpoints().iter().any(|held| held.digest == digest)
+        {
+            self.pins.hold_for(replica, digest);
         }
         let data = if self.installing { None } else { store.chunk(&digest)? };
         out.answer_bulk(from, message::Kind::Chunk(Chunk { digest: digest.to_bytes(), data }));

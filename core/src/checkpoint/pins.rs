@@ -1,4 +1,4 @@
-//! The states that running backups read, which outlive the checkpoints around them.
+//! The states that running backups read and replicas fetch, which outlive the checkpoints around them.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use spider_proto::Certificate;
 
-use super::Checkpoints;
+use super::{Checkpoints, LINGER};
 use crate::crypto::{Digest, PublicKey};
 use crate::storage::{CheckpointId, Result, Store};
 use crate::types::Seq;
@@ -22,6 +22,8 @@ const STANDING_PAUSE: Duration = Duration::from_secs(1);
 pub(super) struct Pins {
     /// Each client's manifests, with the time of their last renewal.
     renewed: BTreeMap<(PublicKey, Digest), Duration>,
+    /// The last manifest that each replica has asked for, and since when. A flush fills the time in.
+    fetched: BTreeMap<PublicKey, (Digest, Option<Duration>)>,
     /// The last standing state that was signed, while it is pinned.
     standing: Option<CheckpointId>,
     next_standing_at: Duration,
@@ -41,14 +43,22 @@ impl Pins {
         }
     }
 
-    pub fn expire(&mut self, now: Duration, store: &mut dyn Store) {
-        if self.renewed.extract_if(.., |_, at| *at + PIN_LIFE <= now).count() > 0 {
+    /// Checkpoints can come so fast that all those which linger are gone within a few round trips.
+    pub fn hold_for(&mut self, replica: PublicKey, manifest: Digest) {
+        self.fetched.insert(replica, (manifest, None));
+    }
+
+    pub fn flush(&mut self, now: Duration, store: &mut dyn Store) {
+        let is_new = self.fetched.values().any(|(_, since)| since.is_none());
+        let let_go = self.fetched.extract_if(.., |_, (_, since)| *since.get_or_insert(now) + LINGER <= now).count();
+        if self.renewed.extract_if(.., |_, at| *at + PIN_LIFE <= now).count() + let_go > 0 || is_new {
             self.apply(store);
         }
     }
 
     fn apply(&mut self, store: &mut dyn Store) {
-        let manifests: Vec<_> = self.renewed.keys().map(|(_, manifest)| *manifest).collect();
+        let fetched = self.fetched.values().map(|(manifest, _)| *manifest);
+        let manifests: Vec<_> = self.renewed.keys().map(|(_, manifest)| *manifest).chain(fetched).collect();
         self.standing.take_if(|standing| !manifests.contains(&standing.digest));
         store.pin(&manifests);
     }

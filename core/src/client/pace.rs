@@ -7,7 +7,11 @@ use super::queue::Queue;
 /// While a request is open, the next one leaves this long after it.
 const GAP: Duration = Duration::from_millis(3);
 /// Fewer callers than this never wait for each other.
-const CROWD: usize = 32;
+const CROWD: usize = 4;
+/// From this many on, two requests at once are faster than one.
+const LARGE_CROWD: usize = 32;
+/// A crowd waits for this, and for the time that its callers take to come back.
+const SHORTEST_WAIT: Duration = Duration::from_millis(1);
 const WAIT_PER_CALLER: Duration = Duration::from_micros(40);
 const LONGEST_WAIT: Duration = Duration::from_millis(10);
 
@@ -29,14 +33,16 @@ impl Pace {
     }
 
     /// When the queue is to be sent. The callers of a large request come back one by one, and the first would
-    /// otherwise travel alone. They wait for half of the crowd, so one half is ordered while the other gathers.
+    /// otherwise travel alone. They wait for the crowd or, if that is large, for half of it, so one half is ordered while
+    /// the other gathers.
     pub fn due(&self, queue: &Queue, has_open: bool) -> Duration {
         let since = queue.since().unwrap_or_default();
         let is_crowded = self.callers >= CROWD && since < self.answered_at + LONGEST_WAIT;
-        if queue.fills_a_request() || (is_crowded && queue.len() >= self.callers / 2) {
+        let company = if self.callers >= LARGE_CROWD { self.callers / 2 } else { self.callers };
+        if queue.fills_a_request() || (is_crowded && queue.len() >= company) {
             Duration::ZERO
         } else if is_crowded {
-            since + LONGEST_WAIT.min(WAIT_PER_CALLER * self.callers as u32)
+            since + LONGEST_WAIT.min(SHORTEST_WAIT + WAIT_PER_CALLER * self.callers as u32)
         } else if has_open {
             self.sent_at + GAP
         } else {
@@ -61,8 +67,9 @@ mod tests {
             (0..queued).for_each(|_| queue.push(call.clone()));
             pace.due(&queue, has_open)
         };
-        assert_eq!([due(1, 1, 100, false), due(31, 1, 100, false), due(31, 1, 100, true)], [ms(0), ms(0), ms(102)]);
-        assert_eq!([due(100, 49, 101, false), due(100, 50, 101, true), due(999, 1, 101, true)], [105, 0, 111].map(ms));
+        assert_eq!([due(1, 1, 100, false), due(3, 1, 100, false), due(3, 1, 100, true)], [ms(0), ms(0), ms(102)]);
+        assert_eq!([due(25, 24, 101, false), due(25, 25, 101, false)], [103, 0].map(ms));
+        assert_eq!([due(100, 49, 101, false), due(100, 50, 101, true), due(999, 1, 101, true)], [106, 0, 111].map(ms));
         assert_eq!(due(100, 1, 110, false), ms(0), "the crowd has gone");
     }
 }

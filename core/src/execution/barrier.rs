@@ -15,21 +15,24 @@ use crate::types::{ReplicaIndex, Seq};
 /// While reads wait, a new question follows this long after the last. That may be lost, or have found a vote that a new
 /// view has dropped.
 const REPEAT: Duration = Duration::from_millis(250);
-/// Beyond these, the reads of the oldest wait for the next.
+/// With this many open, questions leave a `GAP` apart, however many reads come.
+const FEW: usize = 4;
+const GAP: Duration = Duration::from_millis(1);
+/// Beyond these, questions are only repeated, and the reads of the oldest wait for the next.
 const MAX_OPEN: usize = 1024;
 
 /// Questions are numbered from 1. Each serves the reads that arrived before it left.
 pub(super) struct Barrier {
     nonce: u64,
     asked: u64,
-    ask_again_at: Duration,
+    asked_at: Option<Duration>,
     /// The last questions, oldest first. Each has the lowest report of every member that has answered it, or a later one.
     open: VecDeque<Vec<Option<Seq>>>,
 }
 
 impl Barrier {
     pub fn new(nonce: u64) -> Self {
-        Self { nonce, asked: 0, ask_again_at: Duration::ZERO, open: VecDeque::new() }
+        Self { nonce, asked: 0, asked_at: None, open: VecDeque::new() }
     }
 
     /// What a read that arrives now has to wait for.
@@ -38,7 +41,7 @@ impl Barrier {
     }
 
     pub fn ask_soon(&mut self) {
-        self.ask_again_at = Duration::ZERO;
+        self.asked_at = None;
     }
 
     /// Reports count only within one era.
@@ -47,16 +50,23 @@ impl Barrier {
         self.ask_soon();
     }
 
-    /// `awaited` is the newest question that a read waits for.
-    pub fn ask(&mut self, now: Duration, awaited: u64, genesis: &Genesis, out: &mut Outbox) {
-        if awaited <= self.asked && now < self.ask_again_at {
-            return;
+    /// `awaited` is the newest question that a read waits for. Returns when to call it again.
+    pub fn ask(&mut self, now: Duration, awaited: u64, genesis: &Genesis, out: &mut Outbox) -> Duration {
+        let gap = match self.open.len() {
+            _ if awaited <= self.asked => REPEAT,
+            ..FEW => Duration::ZERO,
+            FEW..MAX_OPEN => GAP,
+            _ => REPEAT,
+        };
+        if let Some(due) = self.asked_at.map(|at| at + gap).filter(|due| now < *due) {
+            return due;
         }
-        (self.asked, self.ask_again_at) = (self.asked + 1, now + REPEAT);
+        (self.asked, self.asked_at) = (self.asked + 1, Some(now));
         self.open.drain(..(self.open.len() + 1).saturating_sub(MAX_OPEN));
         self.open.push_back(vec![None; genesis.quorums().size()]);
         let question = Reach { nonce: self.nonce, question: self.asked, seq: 0 };
         out.multicast(genesis.agreement_keys(), message::Kind::AskReach(question));
+        now + REPEAT
     }
 
     pub fn on_report(&mut self, from: ReplicaIndex, report: Reach) {
@@ -78,5 +88,35 @@ impl Barrier {
         let passed = self.open.iter().take_while(is_passed).count();
         self.open.drain(..passed);
         (passed > 0).then(|| self.asked - self.open.len() as u64)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::founded;
+
+    #[test]
+    fn a_report_counts_for_its_own_question_and_earlier_ones_of_this_start() {
+        let (genesis, mut barrier, out) = (founded(0..4), Barrier::new(7), &mut Outbox::default());
+        (1..=3).for_each(|question| _ = barrier.ask(Duration::ZERO, question, &genesis, out));
+        let mut report = |nonce, question, seq, executed| {
+            (0..3).for_each(|member| barrier.on_report(member, Reach { nonce, question, seq }));
+            barrier.pass(Seq(executed), &genesis)
+        };
+        assert_eq!(report(8, 1, 0, 9), None, "of an earlier start");
+        assert_eq!(report(7, 4, 0, 9), None, "not asked yet");
+        assert_eq!(report(7, 2, 10, 9), None, "not executed yet");
+        assert_eq!(report(7, 3, 11, 10), Some(2), "the first report stands");
+    }
+
+    #[test]
+    fn a_flood_of_reads_does_not_outrun_the_reports() {
+        let (genesis, mut barrier, out) = (founded(0..4), Barrier::new(7), &mut Outbox::default());
+        for step in 0..20_000 {
+            barrier.ask(step * Duration::from_micros(10), barrier.next_question(), &genesis, out);
+        }
+        (0..3).for_each(|member| barrier.on_report(member, Reach { nonce: 7, question: 1, seq: 0 }));
+        assert_eq!(barrier.pass(Seq(0), &genesis), Some(1));
     }
 }

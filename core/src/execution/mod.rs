@@ -206,7 +206,9 @@ impl Execution {
         let (executed, genesis, parked) = (self.executor.seq(), &self.lineage.genesis, &mut self.executor.parked);
         if let Some(barrier) = &mut self.barrier {
             barrier.pass(executed, genesis).into_iter().for_each(|question| parked.pass(question));
-            parked.awaited().into_iter().for_each(|question| barrier.ask(now, question, genesis, &mut self.out));
+            if let Some(question) = parked.awaited() {
+                self.wake_at = self.wake_at.min(barrier.ask(now, question, genesis, &mut self.out));
+            }
         }
         self.executor.flush(now, &*self.store, &mut self.out)
     }

@@ -7,23 +7,26 @@ use bytes::Bytes;
 use spider_proto::{Mark, Select, channel};
 
 use super::incoming::Incoming;
-use super::{Layout, REPEAT};
+use super::{Layout, Purpose, REPEAT};
 use crate::limits::MIB;
 use crate::outbox::Outbox;
 use crate::types::{Interval, Position, ReplicaIndex};
 
 /// How long a message may come after f+1 vouchers. On a slow link every carrier is late, so it doubles with each change
-/// of carrier, and halves again after `CALM`. A faulty carrier can delay a message by no more than this.
+/// of carrier, and halves again after `CALM`.
 const LEAST_PATIENCE: Duration = Duration::from_millis(8);
 const MOST_PATIENCE: Duration = Duration::from_millis(512);
+/// A faulty client can make any carrier of its requests late.
+const MOST_PATIENCE_FOR_REQUESTS: Duration = Duration::from_millis(64);
 const CALM: Duration = Duration::from_secs(2);
 /// A new carrier has only vouched for what is on its way, so it keeps the role for a round trip at least.
 const TERM: Duration = Duration::from_millis(500);
-/// Messages also get the time that they take at this rate, one after another.
+/// A message also gets the time that all which is awaited takes at this rate, up to `TERM`.
 const BYTES_PER_SECOND: f64 = 32.0 * MIB as f64;
 
 /// A message that f+1 senders vouch for, and that has not come.
 struct Missing {
+    length: usize,
     due: Duration,
     asked: Vec<ReplicaIndex>,
 }
@@ -34,16 +37,16 @@ pub(super) struct Carriage {
     patience: Duration,
     calm_since: Duration,
     missing: BTreeMap<(Bytes, Position), Missing>,
-    /// When the last of those will have crossed.
-    crossed_at: Duration,
+    /// Of those that nobody was asked for yet.
+    awaited_bytes: usize,
     /// Set by the first voucher. A release that sends none knows no carriers either.
     announcement: Option<Interval>,
 }
 
 impl Carriage {
     pub fn new(carrier: ReplicaIndex) -> Self {
-        let (missing, crossed_at, calm_since, chosen_at, announcement) = Default::default();
-        Self { carrier, chosen_at, patience: LEAST_PATIENCE, calm_since, missing, crossed_at, announcement }
+        let (missing, awaited_bytes, calm_since, chosen_at, announcement) = Default::default();
+        Self { carrier, chosen_at, patience: LEAST_PATIENCE, calm_since, missing, awaited_bytes, announcement }
     }
 
     pub fn announce_soon(&mut self) {
@@ -60,10 +63,10 @@ impl Carriage {
 
     pub fn expect(&mut self, now: Duration, name: Bytes, position: Position, length: usize) {
         self.announcement.get_or_insert_with(|| Interval::new(REPEAT));
-        let start = if self.missing.is_empty() { now } else { self.crossed_at.max(now) };
         self.missing.entry((name, position)).or_insert_with(|| {
-            self.crossed_at = start + Duration::from_secs_f64(length as f64 / BYTES_PER_SECOND);
-            Missing { due: self.crossed_at + self.patience, asked: Vec::new() }
+            self.awaited_bytes += length;
+            let crossing = Duration::from_secs_f64(self.awaited_bytes as f64 / BYTES_PER_SECOND).min(TERM);
+            Missing { length, due: now + crossing + self.patience, asked: Vec::new() }
         });
     }
 
@@ -97,10 +100,12 @@ impl Carriage {
                 .for_each(|to| out.send(senders.keys[to], want.clone()));
             true
         });
+        self.awaited_bytes = self.missing.values().filter(|it| it.asked.is_empty()).map(|it| it.length).sum();
+        let most = if layout.purpose == Purpose::Requests { MOST_PATIENCE_FOR_REQUESTS } else { MOST_PATIENCE };
         if let Some(heir) = heir.filter(|_| self.chosen_at.is_none_or(|at| at + TERM <= now)) {
             tracing::debug!(carrier = self.carrier, heir, "leaving a carrier that is late");
             (self.carrier, self.chosen_at) = (heir, Some(now));
-            (self.patience, self.calm_since) = (MOST_PATIENCE.min(2 * self.patience), now);
+            (self.patience, self.calm_since) = (most.min(2 * self.patience), now);
             self.announce_soon();
         } else if self.calm_since + CALM <= now {
             (self.patience, self.calm_since) = (LEAST_PATIENCE.max(self.patience / 2), now);

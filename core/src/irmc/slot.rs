@@ -39,7 +39,7 @@ impl Content {
     }
 
     fn digest(&self) -> Digest {
-        *self.digest.get_or_init(|| Digest::of(&self.message))
+        *self.digest.get_or_init(|| Digest::of_payload(&self.message))
     }
 
     pub fn voucher(&self) -> Voucher {

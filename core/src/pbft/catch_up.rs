@@ -145,8 +145,11 @@ impl Pbft {
             bytes += payload.batch.len();
             out.answer_bulk(peer, consensus::Kind::Decided(SlotBatch { seq: seq.0, batch: payload.batch.clone() }));
         }
-        for (&seq, _) in self.slots.range(next..).take(2 * self.pipeline() as usize) {
+        let open = self.slots.range(next..).take(2 * self.pipeline() as usize).map(|(seq, _)| *seq);
+        for seq in open.collect::<Vec<_>>() {
             if out.has_room(peer) {
+                // Its commit, which asks for this one, may have been lost.
+                self.commit_decision(seq, out);
                 self.own_votes(seq).into_iter().for_each(|vote| out.answer_bulk(peer, vote));
             }
         }

@@ -79,7 +79,8 @@ impl BlackBox for Pbft {
             }
             Phase::Changing { .. } => self.prepared.keys().last().max(self.one_round.accepts.keys().last()).copied(),
         };
-        self.is_voting().then(|| self.stable.max(self.delivered).max(voted.unwrap_or_default()))
+        self.is_voting()
+            .then(|| self.stable.max(self.delivered).max(self.once_delivered).max(voted.unwrap_or_default()))
     }
 
     fn advance(&mut self, now: Now, judge: &mut dyn FnMut(Candidate<'_>) -> Verdict, out: &mut Outbox) {
@@ -127,7 +128,7 @@ impl BlackBox for Pbft {
         for (later, payload) in self.decided.split_off(&(seq + 1)) {
             self.slots.entry(later).or_default().learned = Some(payload);
         }
-        self.delivered = seq;
+        (self.once_delivered, self.delivered) = (self.once_delivered.max(self.delivered), seq);
         // The batches after it may soon be dropped as well.
         self.catch_up.report_soon();
     }

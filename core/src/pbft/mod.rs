@@ -64,6 +64,8 @@ struct Pbft {
     /// The next slot to propose, while leading.
     next: Seq,
     delivered: Seq,
+    /// What it had delivered before a repair took the host's state back.
+    once_delivered: Seq,
     last: Seq,
     /// Until the first stable checkpoint, the slot before this instance's first.
     stable: Seq,

@@ -40,7 +40,7 @@ impl OneRound {
     }
 
     pub fn set_sync_time(&mut self, time: Duration) {
-        self.hold = (2 * time).clamp(SHORTEST_HOLD, LONGEST_HOLD);
+        self.hold = time.clamp(SHORTEST_HOLD, LONGEST_HOLD);
     }
 
     pub fn keep(&mut self, seq: Seq, view: View, payload: Payload, pipeline: u64) {
@@ -61,9 +61,9 @@ impl OneRound {
         Accepts { last: self.accepts.iter().map(vote).collect() }
     }
 
-    /// `quorum_at` is when the slot had the accepts of a quorum, if it has.
-    pub fn on_accept(&mut self, now: Duration, from: ReplicaIndex, quorum_at: Option<Duration>) {
-        self.is_punctual[from] = quorum_at.is_none_or(|at| now <= at + self.hold);
+    /// For an accept that completes those of a quorum, which were there at `quorum_at`.
+    pub fn on_late_accept(&mut self, now: Duration, from: ReplicaIndex, quorum_at: Duration) {
+        self.is_punctual[from] = now <= quorum_at + self.hold;
     }
 }
 
@@ -99,13 +99,18 @@ impl Pbft {
     /// A liar can show its accept to this replica alone, and leave the others one commit short. The slot is decided
     /// whatever this replica remembers, so that commit needs no certificate and no sync.
     pub(super) fn answer_commits(&mut self, seq: Seq, out: &mut Outbox) {
+        if self.slots.get(&seq).is_some_and(|slot| slot.commits.values().any(|commit| commit.view == self.view)) {
+            self.commit_decision(seq, out);
+        }
+    }
+
+    pub(super) fn commit_decision(&mut self, seq: Seq, out: &mut Outbox) {
         let may_answer = self.is_voting() && self.is_active() && !Canary::NoAnswerToCommits.is_loose();
         let decided = self.decided.get(&seq).map(|payload| payload.digest).or_else(|| self.unanimous(seq));
         let decided = decided.filter(|_| may_answer && seq >= self.one_round.first);
         let Some((digest, slot)) = decided.zip(self.slots.get_mut(&seq)) else { return };
         let choice = Choice { view: self.view, digest };
-        let is_wanted = slot.commits.values().any(|commit| *commit == choice);
-        if is_wanted && !slot.has_committed(self.me, self.view) {
+        if !slot.has_committed(self.me, self.view) {
             slot.commits.insert(self.me, choice);
             self.broadcast(consensus::Kind::Commit(choice.vote(seq)), out);
         }

@@ -21,7 +21,8 @@ impl Pbft {
     pub(super) fn next_opening(&self) -> Option<Opening> {
         let Phase::Active { plan, .. } = &self.phase else { return None };
         let seq = self.next.max(self.delivered + 1);
-        let is_open = self.leads() && seq > plan.last() && seq <= self.reach();
+        let is_decided = self.slots.get(&seq).is_some_and(|slot| slot.learned.is_some());
+        let is_open = self.leads() && !is_decided && seq > plan.last() && seq <= self.reach();
         (is_open && !self.suspicion.resigned).then(|| Opening { seq, in_flight: seq.0 - self.delivered.0 - 1 })
     }
 
@@ -96,8 +97,10 @@ impl Pbft {
         let (seq, choice) = Choice::parse(&vote)?;
         if let Some(slot) = self.open_slot(seq) {
             slot.add_prepare(from, PrepareVote { choice, signature: detach(&prepare.signature), checked: false });
-            let quorum_at = slot.quorum_at;
-            self.one_round.on_accept(now, from, quorum_at);
+            let is_proposed = slot.proposed.as_ref().is_some_and(|proposed| proposed.payload.digest == choice.digest);
+            if let Some(quorum_at) = slot.quorum_at.filter(|_| is_proposed) {
+                self.one_round.on_late_accept(now, from, quorum_at);
+            }
         }
         Ok(())
     }

@@ -51,6 +51,7 @@ impl Pbft {
             phase: Phase::Active { new_view: None, plan: Plan::default() },
             next: genesis.first_seq(),
             delivered,
+            once_delivered: delivered,
             last: Seq(u64::MAX),
             stable: genesis.first_seq().back(1),
             stable_certificate: None,

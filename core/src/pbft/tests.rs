@@ -228,3 +228,21 @@ fn a_member_that_has_decided_answers_the_commits_of_those_who_saw_fewer_accepts(
     });
     assert_eq!(deciders, [3, 1]);
 }
+
+#[test]
+fn a_member_that_has_decided_commits_for_one_that_is_stuck() {
+    let mut play = Play::new();
+    play.decide_in_one_round("x", A);
+    play.tell(A, [(B, Kind::Standing(Standing { active: true, resend: true, ..Standing::default() }))]);
+    assert!(play.members[A].said.contains(&Kind::Commit(play.vote(0, "x"))));
+}
+
+#[test]
+fn a_report_holds_through_a_view_change_a_restart_and_a_repair() {
+    let mut play = Play::new();
+    play.decide_in_one_round("x", A);
+    play.restart(B);
+    play.tell(C, [(LIAR, Kind::Standing(Standing { wanted: 1, ..Standing::default() }))]);
+    play.members[A].order.resume_at(Seq(0));
+    assert_eq!([A, B, C].map(|member| play.members[member].order.voted_to()), [Some(Seq(1)); 3]);
+}

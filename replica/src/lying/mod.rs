@@ -103,7 +103,8 @@ impl Liar {
                 | Kind::CommitChannel(Channel { kind: Some(channel::Kind::Send(send)), .. }),
             ) if lies.payloads && send.message.len() >= LARGE_BYTES => {
                 let message = std::mem::take(&mut send.message);
-                send.voucher = Some(Voucher { digest: Digest::of(&message).to_bytes(), length: message.len() as u64 });
+                send.voucher =
+                    Some(Voucher { digest: Digest::of_payload(&message).to_bytes(), length: message.len() as u64 });
             }
             Some(Kind::Consensus(Consensus { kind: Some(consensus::Kind::Prepare(prepare)) })) if lies.accepts => {
                 let shown = self.members[prepare.vote.as_ref()?.seq as usize % self.members.len()];

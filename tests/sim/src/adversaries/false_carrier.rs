@@ -35,7 +35,8 @@ impl FalseCarrier {
         match (self, &mut send.voucher) {
             (Self::Withholds, None) => {
                 let message = std::mem::take(&mut send.message);
-                send.voucher = Some(Voucher { digest: Digest::of(&message).to_bytes(), length: message.len() as u64 });
+                send.voucher =
+                    Some(Voucher { digest: Digest::of_payload(&message).to_bytes(), length: message.len() as u64 });
             }
             (Self::WrongDigests, Some(voucher)) => falsify(&mut voucher.digest),
             (Self::Swaps, None) if is_commit => send.message = edited(&send.message, flip_a_bit),

@@ -54,8 +54,10 @@ impl Agreement {
         if let Some(message::Kind::CommitChannel(Channel { group, kind: Some(channel::Kind::Send(send)) })) =
             &message.kind
         {
-            let digest =
-                send.voucher.as_ref().map_or_else(|| Digest::of(&send.message).to_bytes(), |it| it.digest.clone());
+            let digest = send
+                .voucher
+                .as_ref()
+                .map_or_else(|| Digest::of_payload(&send.message).to_bytes(), |it| it.digest.clone());
             if *self.commits.entry((*group, send.position)).or_insert_with(|| digest.clone()) != digest {
                 violation!(Agreement, "{name} sends group {group} a second message for position {}", send.position);
             }

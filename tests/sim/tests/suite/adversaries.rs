@@ -7,7 +7,11 @@ use spider_sim::{Config, GroupShape, NodeId, SCRATCH_PREFIX, World, secs};
 use crate::support::*;
 
 /// Runs with load, a view change and a replica that has to catch up, so that every part of the protocol is in use.
-fn withstand(config: Config, name: &str, recruit: Recruit, place: impl Fn(&mut World) -> Vec<NodeId>) {
+fn withstand(mut config: Config, name: &str, recruit: Recruit, place: impl Fn(&mut World) -> Vec<NodeId>) {
+    if name == "false carrier" {
+        // So that the load's requests count as large.
+        config.parameters.checkpoint_bytes = 600;
+    }
     let (mut world, client) = deploy_with(1, config);
     let faulty = place(&mut world);
     for &id in &faulty {

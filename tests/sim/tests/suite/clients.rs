@@ -92,7 +92,8 @@ fn p16_bad_requests_are_refused_and_nothing_else_happens() {
 
         assert_eq!(world.record(last).revision - world.record(first).revision, 20, "only the good ones ran");
         let refused = world.status(*world.replicas().last().unwrap()).unwrap().offences;
-        assert!(refused.iter().map(|offence| offence.count).sum::<u64>() >= 100, "{refused:?}");
+        // Seven before each of the eleven writes are malformed. Only the agreement group sees that the signatures are bad.
+        assert!(refused.iter().map(|offence| offence.count).sum::<u64>() >= 77, "{refused:?}");
         assert_eq!(world.view(), 0);
         world.conclude(&[client]);
     }

@@ -104,6 +104,9 @@ fn fixed_seeds_pass_and_reach_every_feature() {
         "members that retire",
         "proposals cancelled",
         "words of an ended era",
+        "partial accept",
+        "false carrier",
+        "stale reads",
     ];
     let mut tally = Tally::default();
     for seed in 0..1000 {
