@@ -68,20 +68,27 @@ fn status_says_so_when_there_is_a_leader_and_nothing_is_ordered() {
     let mut cluster = Cluster::start(
         "--regions virginia --level 1 --set heartbeat_ms=100,view_timeout_ms=3600000,clock_bound_ms=3600000",
     );
-    // At level 1 only the leader dials, and it now finds silence. Its followers are too patient to replace it.
-    let (silence, path) = (TcpListener::bind("127.0.0.1:0").unwrap(), cluster.path("agreement-0/replica.toml"));
-    let (mut config, sound) = (ReplicaConfig::load(&path).unwrap(), std::fs::read(&path).unwrap());
-    config.agreement.iter_mut().for_each(|peer| peer.address = silence.local_addr().unwrap().to_string());
-    config.save(&path).unwrap();
-    cluster.kill("agreement-0");
-    cluster.revive("agreement-0");
+    // Whoever dials a fellow now finds silence. The followers are too patient to replace the leader.
+    let silence = TcpListener::bind("127.0.0.1:0").unwrap();
+    let members = ["agreement-0", "agreement-1", "agreement-2", "agreement-3"];
+    let paths = members.map(|member| cluster.path(&format!("{member}/replica.toml")));
+    let sound = paths.each_ref().map(|path| std::fs::read(path).unwrap());
+    for (member, path) in members.iter().zip(&paths) {
+        let mut config = ReplicaConfig::load(path).unwrap();
+        config.agreement.iter_mut().for_each(|peer| peer.address = silence.local_addr().unwrap().to_string());
+        config.save(path).unwrap();
+        cluster.kill(member);
+        cluster.revive(member);
+    }
     let status =
         cluster.status_when("the stall is seen", |status| status["problems"].to_string().contains("orders nothing"));
     assert_eq!((&status["health"], &status["agreement"]["leader"]), (&"unavailable".into(), &"agreement-0".into()));
 
     // The way out that it names: mend the links, and restart the leader.
-    std::fs::write(&path, sound).unwrap();
-    cluster.end("agreement-0", Signal::TERM);
-    cluster.revive("agreement-0");
+    for ((member, path), config) in members.iter().zip(&paths).zip(sound).rev() {
+        std::fs::write(path, config).unwrap();
+        cluster.end(member, Signal::TERM);
+        cluster.revive(member);
+    }
     cluster.spider("virginia", "put key value").ok();
 }

@@ -60,6 +60,10 @@ struct Choice {
     /// Since when calls have waited without a group that works.
     wanting_since: Option<Duration>,
     avoided: BTreeMap<GroupId, Duration>,
+    /// Since when calls have waited for the group to stop refusing this client.
+    refused_since: Option<Duration>,
+    /// When that wait last ended. It ends for every queue, or the busiest would keep the others waiting.
+    refused_at: Option<Duration>,
 }
 
 #[derive(Default)]
@@ -80,7 +84,6 @@ pub(super) struct Groups {
     /// The groups that are dialled, and until when.
     dialled: BTreeMap<GroupId, Duration>,
     pub members: (u64, Vec<Member>),
-    refused_since: Option<Duration>,
     /// Since when each group is known to stand still.
     still_since: BTreeMap<GroupId, Duration>,
 }
@@ -88,18 +91,7 @@ pub(super) struct Groups {
 impl Groups {
     pub fn new(genesis: Genesis, region: String, now: Duration) -> Self {
         let (directory, targets, choices, links, dialled, members, still_since) = Default::default();
-        let mut groups = Self {
-            genesis,
-            region,
-            directory,
-            targets,
-            choices,
-            links,
-            dialled,
-            members,
-            refused_since: None,
-            still_since,
-        };
+        let mut groups = Self { genesis, region, directory, targets, choices, links, dialled, members, still_since };
         groups.dialled.insert(GroupId::AGREEMENT, now);
         groups.follow_directory();
         groups
@@ -247,14 +239,15 @@ impl Groups {
     /// Whether calls may be sent. If not, they wait, or fail with a refusal that has lasted.
     pub fn admission(&mut self, now: Duration, purpose: Purpose) -> Result<Option<Target>, Refusal> {
         let Some(target) = self.target(purpose).cloned() else { return Ok(None) };
-        let Some(refusal) = self.welcomes(now, &target).refusal() else {
-            self.refused_since = None;
+        let (refusal, choice) = (self.welcomes(now, &target).refusal(), &mut self.choices[purpose as usize]);
+        let Some(refusal) = refusal else {
+            choice.refused_since = None;
             return Ok(Some(target));
         };
-        if now < *self.refused_since.get_or_insert(now) + REFUSAL_GRACE {
+        if choice.refused_at != Some(now) && now < *choice.refused_since.get_or_insert(now) + REFUSAL_GRACE {
             return Ok(None);
         }
-        self.refused_since = None;
+        (choice.refused_since, choice.refused_at) = (None, Some(now));
         Err(refusal)
     }
 
@@ -268,7 +261,7 @@ impl Groups {
         let still = self.targets.iter().filter(|target| self.welcomes(now, target).standstill().is_some());
         self.still_since = still.map(|target| (target.id, *self.still_since.get(&target.id).unwrap_or(&now))).collect();
         let mut wanted = BTreeSet::new();
-        let mut is_eager = self.refused_since.is_some();
+        let mut is_eager = false;
         if self.directory.get().is_none() {
             wanted.insert(GroupId::AGREEMENT);
             is_eager = true;
@@ -298,6 +291,8 @@ impl Groups {
                 (best.map(|best| best.id), is_wanting.then(|| choice.wanting_since.unwrap_or(now)));
             let choice = &mut self.choices[purpose as usize];
             (choice.group, choice.wanting_since) = (group, wanting_since);
+            choice.refused_since = choice.refused_since.filter(|_| is_busy);
+            is_eager |= choice.refused_since.is_some();
         }
         let before = self.dialled.len();
         self.dialled.extend(wanted.into_iter().map(|group| (group, now + MEMORY)));

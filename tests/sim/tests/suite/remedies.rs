@@ -48,6 +48,22 @@ fn a_key_can_be_revoked_and_z_raised_while_the_history_is_full() {
 }
 
 #[test]
+fn a_revoked_client_learns_so_on_every_call_however_often_it_reads() {
+    for busy in [Operation::WeakGet(REGISTER), Operation::Get(REGISTER)] {
+        let (mut world, client) = deploy(1, &[]);
+        world.command(workload::remove_client(&world, client));
+        world.run_for(secs(5));
+        let put = start_put(&mut world, client);
+        for _ in 0..50 {
+            world.call(client, busy.clone(), secs(10));
+            world.run_for(secs(1) / 10);
+        }
+        let Some(Err(CallError::Refused(refusal))) = world.outcome(put) else { panic!("the put is not refused") };
+        assert_eq!(refusal.code(), RefusalCode::RevokedClient);
+    }
+}
+
+#[test]
 fn a_revoked_key_is_never_accepted_again_even_after_its_entry_has_made_room() {
     let (mut world, leaked) = deploy(1, &[]);
     world.command(workload::remove_client(&world, leaked));
