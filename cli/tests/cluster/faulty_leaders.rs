@@ -9,7 +9,7 @@ fn assert_replaced(options: &str, lie: &str) {
     let regions: &[&str] = if cluster.path("tokyo.env").exists() { &["virginia", "tokyo"] } else { &["virginia"] };
     let (load, liar) = (Load::start(&cluster, regions), cluster.leader());
     cluster.tell_to_lie(&liar, lie);
-    // A strong read is ordered too, and must end although its client turns to another group meanwhile.
+    // At level 1 a strong read is ordered too, and must end although its client turns to another group meanwhile.
     cluster.spider("virginia", "get missing").fails(1, &[]);
     wait_until("another replica leads", || cluster.leader() != liar);
     load.advance(5);

@@ -28,6 +28,7 @@ mod pem;
 mod regions;
 mod remedies;
 mod restore;
+mod shortcuts;
 mod slow_links;
 mod status;
 mod time;
