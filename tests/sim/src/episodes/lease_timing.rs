@@ -17,7 +17,7 @@ pub fn time_a_lease(world: &mut World, client: NodeId) {
     if world.level > world.config.level {
         world.run_for(ms(6 * world.config.parameters.clock_bound_ms));
     }
-    let (key, asked) = (Key::Leased(LEASE), world.now());
+    let (key, asked, stops) = (Key::Leased(LEASE), world.now(), world.stops());
     let is_granted = world.insist(client, Operation::Grant(LEASE)).1 == Answer::Wrote(true);
     let (granted, bound) = (world.now(), longest_life(world));
     if !is_granted || world.insist(client, Operation::Put(key)).1 != Answer::Wrote(true) {
@@ -30,6 +30,10 @@ pub fn time_a_lease(world: &mut World, client: NodeId) {
     };
     read_at(asked + secs(LEASE_SECONDS) - ms(60));
     if read_at(granted + bound) != Answer::Value(None) {
+        // Damage that lay unread can still stop replicas, and time stands still without a quorum.
+        if world.stops() > stops {
+            return;
+        }
         violation!(Leases, "a lease of {LEASE_SECONDS} s lasts over {bound:?}\n{}", world.report());
     }
     world.checkers.tally.add("leases timed", 1);

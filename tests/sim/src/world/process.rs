@@ -20,6 +20,11 @@ const FROZEN_BACKLOG: usize = 256;
 const MAX_SPINS: u32 = 1000;
 
 impl World {
+    /// It grows whenever a process ends.
+    pub fn stops(&self) -> u64 {
+        self.nodes.iter().map(|node| node.life).sum()
+    }
+
     /// Starts the process, unless it runs already.
     pub fn start(&mut self, id: NodeId) {
         let (time, nonce) = (self.now(), self.dice.any());
