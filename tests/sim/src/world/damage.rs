@@ -15,7 +15,9 @@ impl World {
         }
         let (group, faults) = self.group_of(member);
         let sound: Vec<_> = group.iter().copied().filter(|&id| !self.counts_as_fault(id)).collect();
-        let needed = 1 + (faults + sound.len()).saturating_sub(group.len());
+        // Any other fault can end without that replica having the chunk, and the next may then strike a holder.
+        let adversaries = group.iter().filter(|&&id| self.nodes[id].adversary.is_some()).count();
+        let needed = 1 + faults.saturating_sub(adversaries);
         let mut holders: BTreeMap<String, Vec<NodeId>> = BTreeMap::new();
         for &id in &sound {
             // The chunks of a transfer are no copies yet, since a crash can still lose them.
