@@ -47,6 +47,8 @@ pub enum Rule {
     CarryOnce,
     /// Only the agreement group checks a request's signature.
     CheckOnce,
+    /// After a restore, only a group that has proved the restored state counts as a copy of the data.
+    RestoredCopy,
 }
 
 impl Level {
@@ -88,7 +90,8 @@ impl Level {
             | OneRound
             | UnorderedReads
             | CarryOnce
-            | CheckOnce => 2,
+            | CheckOnce
+            | RestoredCopy => 2,
         })
     }
 

@@ -68,6 +68,21 @@ fn an_interrupted_restore_can_be_cancelled_and_a_finished_one_cannot() {
 }
 
 #[test]
+fn the_only_group_that_has_the_restored_data_stays_until_another_has_it_too() {
+    let (old, backup) = backed_up("", 2, 1000);
+    let mut new = Cluster::start("");
+    let absent = ["tokyo-0", "tokyo-1", "tokyo-2"];
+    absent.into_iter().for_each(|name| new.kill(name));
+    new.spider("virginia", "restore").arg(&backup).ok();
+    new.spider("virginia", "group remove virginia").fails(3, &["only copy"]);
+
+    absent.into_iter().for_each(|name| new.revive(name));
+    new.assert_replicas_agree();
+    eventually("the group is removed", || new.spider("virginia", "group remove virginia").attempt());
+    assert!(everything(&new.store("tokyo"), 0) == everything(&old.store("virginia"), 0));
+}
+
+#[test]
 fn level_1_cannot_cancel_a_restore_until_it_is_raised() {
     let (_old, backup) = backed_up("", 2, 1000);
     let mut new = Cluster::start("--regions virginia --level 1");

@@ -93,13 +93,15 @@ impl Ledger {
                     .add(state, &self.genesis, (by, seq), group)?
                     .map(|is_new| verdicts.execute.checkpoint |= is_new)
             }
-            Kind::RemoveGroup(command) => self.groups.check_remove(by, &command, history_start).map(|group| {
-                group.into_iter().for_each(|group| self.forget_proofs(state, group));
-                if group.is_some_and(|group| self.groups.remove(group, history_start)) {
-                    (self.head.data_since, self.head.written, verdicts.execute.checkpoint) = (seq.0, false, true);
-                    self.head.restore = None;
-                }
-            }),
+            Kind::RemoveGroup(command) => {
+                self.groups.check_remove(by, &command, self.replayable_from(history_start)).map(|group| {
+                    group.into_iter().for_each(|group| self.forget_proofs(state, group));
+                    if group.is_some_and(|group| self.groups.remove(group, history_start)) {
+                        (self.head.data_since, self.head.written, verdicts.execute.checkpoint) = (seq.0, false, true);
+                        self.head.restore = None;
+                    }
+                })
+            }
             Kind::PutClient(client)
                 if self.is_revoked(state, &client.key)? && check_manages(by, &by.region).is_ok() =>
             {

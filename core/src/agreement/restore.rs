@@ -9,12 +9,21 @@ use crate::level::Rule;
 use crate::outbox::detach;
 use crate::refusal::plain;
 use crate::registry::check_manages;
+use crate::types::Seq;
 
 impl Ledger {
     /// Clients are refused up to the end of the batch that ends the restore, since the state changes only after it.
     pub(super) fn check_not_restoring(&self) -> Result<(), Refusal> {
         let is_open = |restore: &Restore| restore.ended_seq == 0 || restore.ended_seq > self.head.seq;
         if self.head.restore.as_ref().is_some_and(is_open) { Err(plain(RefusalCode::Restoring)) } else { Ok(()) }
+    }
+
+    /// The first batch from which a group can go on by the history alone. That does not hold the data of a restore,
+    /// which is first in the checkpoint after its end.
+    pub(super) fn replayable_from(&self, history_start: Seq) -> Seq {
+        let ended = self.head.restore.as_ref().map(|restore| restore.ended_seq).filter(|seq| *seq != 0);
+        let ended = ended.filter(|_| self.level().has(Rule::RestoredCopy));
+        ended.map_or(history_start, |seq| history_start.max(Seq(seq) + 2))
     }
 
     /// Until a restore has ended, another can take its place.

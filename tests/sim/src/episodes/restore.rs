@@ -51,7 +51,8 @@ pub fn restore(world: &mut World, backup: &Backup, client: NodeId, mut load: Vec
     world.employ_all(load);
     world.until("the restored state is certified", |world| upload.serve(world).certified > ended.ended_seq);
     // A liar may have claimed the files in one of the two groups that it takes, and then the admin runs it again.
-    if world.era.parameters().checkpoint_witnesses > 1 {
+    // At level 1, the admin must also see to it that the only group with the files is not removed.
+    if world.era.parameters().checkpoint_witnesses > 1 || !world.level.has(Rule::RestoredCopy) {
         world.until("every replica has the restored state", |world| {
             let members = upload.serve(world).courier.members(world);
             let has_it = |id| world.status(id).is_some_and(|status| status.checkpoint_seq > ended.ended_seq);
